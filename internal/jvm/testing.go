@@ -1,0 +1,82 @@
+package jvm
+
+import (
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"sync"
+	"syscall"
+	"testing"
+)
+
+// A Peer is a [Process] that belongs to a test and ends with it.
+type Peer struct {
+	*Process
+	t testing.TB
+}
+
+// Start starts a peer on the [Current] release, with further options for the
+// JVM. It skips the test as [Require] does.
+func Start(t testing.TB, flags ...string) *Peer {
+	t.Helper()
+	return StartVersion(t, Current, flags...)
+}
+
+// StartVersion is [Start] for any of the [Versions].
+func StartVersion(t testing.TB, version string, flags ...string) *Peer {
+	t.Helper()
+	Require(t)
+	p, err := Launch(t.Context(), version, flags...)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(p.Kill)
+	return &Peer{p, t}
+}
+
+// For returns the same process, reporting its failures to a subtest.
+func (p *Peer) For(t testing.TB) *Peer { return &Peer{p.Process, t} }
+
+// Do is [Process.Call], but an error fails the test.
+func (p *Peer) Do(fields ...any) Reply {
+	p.t.Helper()
+	reply, err := p.Call(fields...)
+	if err != nil {
+		p.t.Fatal(err)
+	}
+	return reply
+}
+
+// Require skips the test unless SEGLOCK_JVM=1. With it set nothing is skipped:
+// a missing JDK or Maven is a failure.
+func Require(t testing.TB) {
+	t.Helper()
+	if os.Getenv("SEGLOCK_JVM") != "1" {
+		announceSkip()
+		t.Skip(skipped)
+	}
+}
+
+const skipped = "skipped the tests against a live JVM; SEGLOCK_JVM=1 runs them (needs JDK 17 and Maven)"
+
+// announceSkip says once what was skipped. "go test ./..." discards the output
+// of a package that passes, so the note goes to the go command's own standard
+// error, or failing that to the terminal. A regular file is left alone, since
+// the go command would write over the note.
+var announceSkip = sync.OnceFunc(func() {
+	if testing.Verbose() {
+		return
+	}
+	dir, _ := os.Getwd() // only a label
+	for _, path := range []string{fmt.Sprintf("/proc/%d/fd/2", os.Getppid()), "/dev/tty"} {
+		if info, err := os.Stat(path); err != nil || info.Mode()&(fs.ModeNamedPipe|fs.ModeCharDevice) == 0 {
+			continue
+		}
+		if out, err := os.OpenFile(path, os.O_WRONLY|syscall.O_NONBLOCK, 0); err == nil {
+			fmt.Fprintf(out, "note\t%s: %s\n", filepath.Base(dir), skipped)
+			out.Close()
+			return
+		}
+	}
+})
