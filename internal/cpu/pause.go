@@ -1,0 +1,7 @@
+//go:build amd64 || 386 || arm64
+
+// Package cpu gives the processor's spin-wait hint.
+package cpu
+
+// Pause executes the hint n times.
+func Pause(n uint32)

@@ -1,0 +1,93 @@
+package mapped
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/seglock/seglock/timeout"
+	"github.com/seglock/seglock/yield"
+)
+
+// A Range is some bytes of a file, which need not exist, as the object of a file
+// lock. Such a lock belongs to one File: no other close of the same path drops
+// it, the kernel drops it when the process dies, and it conflicts with a JVM's
+// FileLock.
+type Range struct {
+	Start int64
+	Len   int64 // zero means to the end of any possible file
+}
+
+// Kind is a kind of file lock.
+type Kind int
+
+// The kinds.
+const (
+	Unlocked Kind = iota
+	Shared
+	Exclusive
+)
+
+// TryLock locks r without waiting. Set it Unlocked before changing its kind.
+func (f *File) TryLock(r Range, k Kind) (ok bool, err error) {
+	err = f.control("lock file", func(fd uintptr) (err error) {
+		ok, err = setLock(fd, r, k)
+		return err
+	})
+	return ok, err
+}
+
+// Lock waits for r, under the default limit. It polls, because a blocking call
+// could not be cancelled.
+func (f *File) Lock(ctx context.Context, r Range, k Kind) error {
+	backoff := yield.Sleep(100*time.Microsecond, 10*time.Millisecond)
+	for t := (timeout.Limit{}).Start(ctx); ; {
+		if ok, err := f.TryLock(r, k); ok || err != nil {
+			return err
+		}
+		if err := t.Next(); err != nil {
+			return f.fail("lock file", fmt.Errorf("another process holds it locked: %w", err))
+		}
+		backoff.Yield(ctx, yield.Wait{Attempts: t.Attempts(), Left: t.Left()})
+	}
+}
+
+// Unlock drops f's lock on r.
+func (f *File) Unlock(r Range) error {
+	_, err := f.TryLock(r, Unlocked)
+	return err
+}
+
+// LockedByOthers reports whether a lock of another File or process conflicts with
+// one of kind k on r. The caller must hold none there.
+func (f *File) LockedByOthers(r Range, k Kind) (locked bool, err error) {
+	err = f.control("test file lock", func(fd uintptr) (err error) {
+		locked, err = testLock(fd, r, k)
+		return err
+	})
+	return locked, err
+}
+
+// Share waits for the shared lock on the whole file, which says "in use".
+func (f *File) Share(ctx context.Context) error { return f.Lock(ctx, inUse, Shared) }
+
+// TryShare is Share without the wait.
+func (f *File) TryShare() (bool, error) { return f.TryLock(inUse, Shared) }
+
+// TryExclusive locks the whole file if nobody else has it in use.
+func (f *File) TryExclusive() (bool, error) { return f.TryLock(inUse, Exclusive) }
+
+// Unshare undoes Share or TryExclusive.
+func (f *File) Unshare() error { return f.Unlock(inUse) }
+
+// control runs fn with a descriptor that cannot be closed and reused meanwhile.
+func (f *File) control(op string, fn func(fd uintptr) error) error {
+	conn, err := f.os.SyscallConn()
+	if err == nil && conn.Control(func(fd uintptr) { err = fn(fd) }) != nil {
+		err = ErrClosed
+	}
+	if err != nil {
+		return f.fail(op, err)
+	}
+	return nil
+}

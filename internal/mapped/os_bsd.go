@@ -1,0 +1,36 @@
+//go:build darwin || freebsd
+
+package mapped
+
+import (
+	"fmt"
+
+	"golang.org/x/sys/unix"
+)
+
+const noAtime = 0
+
+func remoteFileSystem(path string) string {
+	var st unix.Statfs_t
+	if unix.Statfs(path, &st) != nil || st.Flags&unix.MNT_LOCAL != 0 {
+		return ""
+	}
+	return unix.ByteSliceToString(st.Fstypename[:])
+}
+
+// Identity is a text that changes when the file is copied or made anew.
+func (f *File) Identity() (id string, err error) {
+	err = f.control("stat", func(fd uintptr) error {
+		var st unix.Stat_t
+		err := unix.Fstat(int(fd), &st)
+		id = fmt.Sprint(st.Dev, st.Ino, st.Btim.Nano())
+		return err
+	})
+	return id, err
+}
+
+// Boot is a text that changes when the machine restarts, or "" if there is none.
+func Boot() string {
+	id, _ := unix.Sysctl("kern.bootsessionuuid")
+	return id
+}

@@ -1,0 +1,62 @@
+package mapped
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/windows"
+)
+
+// Windows enforces file locks against reads and writes, so "in use" is a byte
+// that no file reaches. It still lies within the range of a JVM's FileLock.
+var inUse = Range{Start: math.MaxInt64 - 1, Len: 1}
+
+func openFile(path string, flag int, _ bool) (*os.File, error) {
+	return os.OpenFile(path, flag, 0o666)
+}
+
+func setLock(fd uintptr, r Range, k Kind) (bool, error) {
+	at := &windows.Overlapped{Offset: uint32(r.Start), OffsetHigh: uint32(r.Start >> 32)}
+	if r.Len == 0 {
+		r.Len = math.MaxInt64 - r.Start
+	}
+	if k == Unlocked {
+		err := windows.UnlockFileEx(windows.Handle(fd), 0, uint32(r.Len), uint32(r.Len>>32), at)
+		return err == nil, err
+	}
+	flags := uint32(windows.LOCKFILE_FAIL_IMMEDIATELY)
+	if k == Exclusive {
+		flags |= windows.LOCKFILE_EXCLUSIVE_LOCK
+	}
+	err := windows.LockFileEx(windows.Handle(fd), flags, 0, uint32(r.Len), uint32(r.Len>>32), at)
+	if errors.Is(err, windows.ERROR_LOCK_VIOLATION) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+func remoteFileSystem(path string) string {
+	path, _ = filepath.Abs(path)
+	root, err := windows.UTF16PtrFromString(filepath.VolumeName(path) + `\`)
+	if err == nil && windows.GetDriveType(root) == windows.DRIVE_REMOTE {
+		return "network drive"
+	}
+	return ""
+}
+
+// Identity is a text that changes when the file is copied or made anew.
+func (f *File) Identity() (id string, err error) {
+	err = f.control("stat", func(fd uintptr) error {
+		var info windows.ByHandleFileInformation
+		err := windows.GetFileInformationByHandle(windows.Handle(fd), &info)
+		id = fmt.Sprint(info.VolumeSerialNumber, info.FileIndexHigh, info.FileIndexLow)
+		return err
+	})
+	return id, err
+}
+
+// Boot returns "": Windows has no documented name for a boot.
+func Boot() string { return "" }

@@ -1,0 +1,109 @@
+// Package wait is how a goroutine waits for a word that has no queue.
+package wait
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/timeout"
+	"github.com/seglock/seglock/yield"
+)
+
+// A Handle is a word, the file it lies in, and a way to wait for it.
+type Handle struct {
+	Word     *word.Word
+	Gate     *Gate
+	Strategy yield.Strategy // nil for the default
+	Limit    timeout.Limit
+}
+
+// Unowned is the gate of words whose memory is the user's business.
+var Unowned Gate
+
+// Sealed is a Handle with nothing exported, from which a public type is defined.
+type Sealed struct{ h Handle }
+
+// Seal returns a sealed copy of h.
+func (h Handle) Seal() *Sealed { return &Sealed{h} }
+
+// Inner undoes Seal.
+func (s *Sealed) Inner() *Handle { return &s.h }
+
+// Load returns the word.
+func (h *Handle) Load() uint64 {
+	defer h.Gate.KeepAlive()
+	return h.Word.Load()
+}
+
+// alone applies op if the caller has the lock to itself.
+func (h *Handle) alone(op *word.Op) bool {
+	return word.Fast && h.Word.CompareAndSwap(op.Drop, op.Grant)
+}
+
+// Try makes one attempt at an op that gains something.
+func (h *Handle) Try(op *word.Op) (bool, error) {
+	if !h.Gate.Closed() && h.alone(op) {
+		return true, nil
+	}
+	return h.step(op)
+}
+
+func (h *Handle) step(op *word.Op) (bool, error) {
+	if h.Gate.Closed() {
+		return false, closedError(op)
+	}
+	defer h.Gate.KeepAlive()
+	return h.Word.Step(op)
+}
+
+// Do applies an op that only gives something up, which closing does not forbid.
+func (h *Handle) Do(op *word.Op) error {
+	if h.alone(op) {
+		return nil
+	}
+	err := h.Word.Do(op)
+	h.Gate.KeepAlive()
+	return err
+}
+
+// UnlockExclusive releases the caller's update or write lock.
+func (h *Handle) UnlockExclusive() error {
+	defer h.Gate.KeepAlive()
+	return h.Word.UnlockExclusive()
+}
+
+// Lock is Acquire for a word that is probably free.
+func (h *Handle) Lock(ctx context.Context, op *word.Op) error {
+	if !h.Gate.Closed() && h.alone(op) {
+		return nil
+	}
+	return h.Acquire(ctx, op)
+}
+
+// Acquire is Handle.Acquire for a bare word with default settings.
+//
+//go:noinline
+func Acquire(ctx context.Context, w *word.Word, op *word.Op) error {
+	h := Handle{Word: w, Gate: &Unowned}
+	return h.Acquire(ctx, op)
+}
+
+// Acquire makes attempts at op until one succeeds or the wait must end.
+func (h *Handle) Acquire(ctx context.Context, op *word.Op) error {
+	if h.Strategy != nil || h.Limit != (timeout.Limit{}) || !Defers(op, h.Word.Load()) {
+		if ok, err := h.step(op); ok || err != nil {
+			return err
+		}
+	}
+	h.Gate.Enter()
+	defer h.Gate.Leave()
+	if h.Gate.Closed() {
+		return closedError(op)
+	}
+	w := waiter{Handle: h, ctx: ctx, claim: Claim{Target: h.Word, Op: op}}
+	defer w.claim.Withdraw() // on every way out, a strategy's panic included
+	return w.wait()
+}
+
+func closedError(op *word.Op) error { return fmt.Errorf("%s: %w", op.Name, ErrClosed) }

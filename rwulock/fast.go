@@ -1,0 +1,32 @@
+package rwulock
+
+import (
+	"context"
+
+	"github.com/seglock/seglock/internal/word"
+)
+
+// Each hot method is one CAS for a lock that nobody else wants, and one call for
+// every other case. The slow function is a parameter because the inliner charges
+// a third as much for calling one, and that is what lets the methods inline.
+
+func try(w *word.Word, from, to uint64, op *word.Op, slow func(*word.Word, *word.Op) (bool, error)) (bool, error) {
+	if word.Fast && w.CompareAndSwap(from, to) {
+		return true, nil
+	}
+	return slow(w, op)
+}
+
+func lock(ctx context.Context, w *word.Word, from, to uint64, op *word.Op, slow func(context.Context, *word.Word, *word.Op) error) error {
+	if word.Fast && w.CompareAndSwap(from, to) {
+		return nil
+	}
+	return slow(ctx, w, op)
+}
+
+func unlock(w *word.Word, from uint64, op *word.Op, slow func(*word.Word, *word.Op) error) error {
+	if word.Fast && w.CompareAndSwap(from, 0) {
+		return nil
+	}
+	return slow(w, op)
+}

@@ -1,0 +1,69 @@
+package rwulock
+
+import (
+	"context"
+	"fmt"
+	"sync"
+)
+
+// Locker is what every lock of this module can do: a [Lock], a [Handle], a lock
+// of a table and a Chronicle Map's segment. [Lock] documents the methods.
+type Locker interface {
+	TryReadLock() (bool, error)
+	ReadLock(ctx context.Context) error
+	ReadUnlock() error
+	Read(ctx context.Context, fn func() error) error
+
+	TryUpdateLock() (bool, error)
+	UpdateLock(ctx context.Context) error
+	UpdateUnlock() error
+	Update(ctx context.Context, fn func() error) error
+
+	TryWriteLock() (bool, error)
+	WriteLock(ctx context.Context) error
+	WriteUnlock() error
+	Write(ctx context.Context, fn func() error) error
+
+	TryUpgrade() (bool, error)
+	Upgrade(ctx context.Context) error
+	TryUpgradeReadToUpdate() (bool, error)
+	TryUpgradeReadToWrite() (bool, error)
+
+	DowngradeWriteToUpdate() error
+	DowngradeWriteToRead() error
+	DowngradeUpdateToRead() error
+
+	State() State
+}
+
+// SyncLocker adapts one mode of l to [sync.Locker], for [sync.Cond] and the like.
+// Having no way to return an error, its methods panic with it: after the wait's
+// limit, or on misuse. SyncLocker itself panics if there is no such mode.
+func SyncLocker(l Locker, mode Mode) sync.Locker {
+	switch mode {
+	case Read:
+		return syncLocker{l.ReadLock, l.ReadUnlock}
+	case Update:
+		return syncLocker{l.UpdateLock, l.UpdateUnlock}
+	case Write:
+		return syncLocker{l.WriteLock, l.WriteUnlock}
+	}
+	panic(fmt.Sprintf("rwulock.SyncLocker: unknown lock mode %d", uint8(mode)))
+}
+
+type syncLocker struct {
+	lock   func(context.Context) error
+	unlock func() error
+}
+
+func (s syncLocker) Lock() {
+	if err := s.lock(context.Background()); err != nil {
+		panic(err)
+	}
+}
+
+func (s syncLocker) Unlock() {
+	if err := s.unlock(); err != nil {
+		panic(err)
+	}
+}

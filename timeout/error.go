@@ -1,0 +1,29 @@
+package timeout
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/seglock/seglock/internal/word"
+)
+
+// ErrExpired means that a wait reached its [Limit]. A wait that its context
+// ended reports the context's error instead.
+var ErrExpired = errors.New("wait limit reached")
+
+// Error reports a wait that ended without the lock.
+type Error struct {
+	Wanted   string        // such as "read lock" or "upgrade to write lock"
+	Elapsed  time.Duration // how long the caller waited
+	Attempts int           // how often it tried
+	State    uint64        // the word afterwards; convert it to rwulock.State
+	Err      error         // ErrExpired or the context's error
+}
+
+func (e *Error) Error() string {
+	return fmt.Sprintf("%s: %v after %v: %s", e.Wanted, e.Err, e.Elapsed.Round(time.Microsecond), word.Describe(e.State))
+}
+
+// Unwrap returns e.Err.
+func (e *Error) Unwrap() error { return e.Err }
