@@ -1,0 +1,75 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+)
+
+// A language is what a worker is written in.
+type language string
+
+const (
+	langGo   language = "Go"
+	langC    language = "C"
+	langJava language = "Java"
+)
+
+// command returns the command that starts a worker in dir, and builds it first if need be.
+func (l language) command(ctx context.Context, dir string) (*exec.Cmd, error) {
+	switch l {
+	case langC:
+		const peer = "target/c-peer"
+		err := build(ctx, peer, "peers/c", "cc", "-O2", "-Wall", "-pthread", "-o", peer, "peers/c/peer.c")
+		return exec.CommandContext(ctx, peer, dir), err
+	case langJava:
+		const classpath = "peers/java/target/classpath"
+		err := build(ctx, classpath, "peers/java", "mvn", "-q", "-B", "-f", "peers/java", "compile", "dependency:build-classpath")
+		if err != nil {
+			return nil, err
+		}
+		jars, err := os.ReadFile(classpath)
+		return exec.CommandContext(ctx, "java", "@../fixtures/jvm.flags",
+			"-Xbatch",          // compile at once, not in the background of a later round
+			"-XX:+UseSerialGC", // the cheapest barriers, and no threads of its own
+			"-Xms256m", "-Xmx256m", "-XX:+PerfDisableSharedMem",
+			"-Ddir="+dir, "-cp", "peers/java/target/classes:"+string(jars), "bench.Peer"), err
+	}
+	self, err := os.Executable()
+	cmd := exec.CommandContext(ctx, self)
+	cmd.Env = append(os.Environ(), workerEnv+"="+dir)
+	return cmd, err
+}
+
+// build runs a command unless its product is newer than every file under sources.
+func build(ctx context.Context, product, sources string, command ...string) error {
+	made, err := os.Stat(product)
+	stale := err != nil
+	err = filepath.Walk(sources, func(_ string, info fs.FileInfo, err error) error {
+		if err == nil && info.Name() == "target" {
+			return filepath.SkipDir
+		}
+		stale = stale || err != nil || info.ModTime().After(made.ModTime())
+		return err
+	})
+	if err != nil {
+		return fmt.Errorf("%w (run this in its own directory: go run -C bench .)", err)
+	}
+	if !stale {
+		return nil
+	}
+	fmt.Fprintln(os.Stderr, "building", sources)
+	if err := os.RemoveAll(product); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(filepath.Dir(product), 0o755); err != nil {
+		return err
+	}
+	if out, err := exec.CommandContext(ctx, command[0], command[1:]...).CombinedOutput(); err != nil {
+		return fmt.Errorf("building %s (-peers can leave it out): %w\n%s", sources, err, out)
+	}
+	return nil
+}

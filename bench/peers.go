@@ -1,0 +1,39 @@
+package main
+
+// A peer is a lock under test, ours included: a name in the report, and the
+// name by which workers of its language know it.
+type peer struct {
+	name string
+	lang language
+	lock string
+}
+
+var (
+	ours       = peer{"seglock", langGo, "word"}
+	oursTry    = peer{"seglock-try", langGo, "try"}
+	oursHandle = peer{"seglock-handle", langGo, "handle"}
+	oursReader = peer{"seglock-reader", langGo, "word"}
+	java       = peer{"java", langJava, "word"}
+	glibc      = peer{"glibc", langC, "rwlock"}
+	robust     = peer{"glibc-robust", langC, "robust"}
+	flock      = peer{"flock", langC, "flock"}
+	rwmutex    = peer{"rwmutex", langGo, "rwmutex"}
+	floor      = peer{"floor", langGo, "floor"}
+)
+
+// part gives a job to one of the peer's processes in the common pool.
+func (p peer) part(index int, job string) part {
+	return part{workerID{p.lang, "common", index}, job + " " + p.lock}
+}
+
+// alone gives a job to the process of a pool of its own.
+func (p peer) alone(pool, job string) part {
+	return part{workerID{p.lang, pool, 0}, job + " " + p.lock}
+}
+
+func suites() []suite {
+	return []suite{
+		uncontendedSuite(), sectionSuite(), contendedSuite(), waitsSuite(), mixedSuite(),
+		readersSuite(), lagSuite(), idleSuite(), crowdSuite(),
+	}
+}

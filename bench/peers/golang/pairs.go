@@ -1,0 +1,128 @@
+package golang
+
+// The loops here and in contend.go are written out for each type of lock. An
+// interface or a type parameter would put an indirect call into what is timed.
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"unsafe"
+
+	"github.com/seglock/seglock/bench/arena"
+	"github.com/seglock/seglock/rwulock"
+)
+
+func (w *worker) pairs(mode, lock string) func() int64 {
+	a, ctx := w.Arena, context.Background()
+	switch lock {
+	case "floor":
+		return func() int64 { return floorPairs(a) }
+	case "rwmutex":
+		return func() int64 { return rwmutexPairs(a, w.rwmutex, mode) }
+	case "try":
+		return func() int64 { return tryPairs(a, &a.Word, mode) }
+	}
+	switch l := w.open(lock).(type) {
+	case *rwulock.Lock:
+		return func() int64 { return wordPairs(ctx, a, l, mode) }
+	case *rwulock.Handle:
+		return func() int64 { return handlePairs(ctx, a, l, mode) }
+	}
+	panic("no pairs on " + lock)
+}
+
+// floorPairs does the least that the lock's specification asks: two CAS.
+func floorPairs(a *arena.Arena) (n int64) {
+	count := (*uint32)(unsafe.Pointer(&a.Word)) // the half of the word that a pair changes
+	for ; a.Running(); n++ {
+		taken(atomic.CompareAndSwapUint32(count, 0, 1), nil)
+		taken(atomic.CompareAndSwapUint32(count, 1, 0), nil)
+	}
+	return n
+}
+
+func taken(ok bool, err error) {
+	if must(err); !ok {
+		panic("an uncontended lock was busy")
+	}
+}
+
+func rwmutexPairs(a *arena.Arena, l *sync.RWMutex, mode string) (n int64) {
+	switch mode {
+	case "read":
+		for ; a.Running(); n++ {
+			l.RLock()
+			l.RUnlock() //nolint:staticcheck // the empty section is the point
+		}
+	case "write":
+		for ; a.Running(); n++ {
+			l.Lock()
+			l.Unlock() //nolint:staticcheck // the empty section is the point
+		}
+	}
+	return n
+}
+
+func tryPairs(a *arena.Arena, l *rwulock.Lock, mode string) (n int64) {
+	switch mode {
+	case "read":
+		for ; a.Running(); n++ {
+			taken(l.TryReadLock())
+			must(l.ReadUnlock())
+		}
+	case "update":
+		for ; a.Running(); n++ {
+			taken(l.TryUpdateLock())
+			must(l.UpdateUnlock())
+		}
+	case "write":
+		for ; a.Running(); n++ {
+			taken(l.TryWriteLock())
+			must(l.WriteUnlock())
+		}
+	}
+	return n
+}
+
+func wordPairs(ctx context.Context, a *arena.Arena, l *rwulock.Lock, mode string) (n int64) {
+	switch mode {
+	case "read":
+		for ; a.Running(); n++ {
+			must(l.ReadLock(ctx))
+			must(l.ReadUnlock())
+		}
+	case "update":
+		for ; a.Running(); n++ {
+			must(l.UpdateLock(ctx))
+			must(l.UpdateUnlock())
+		}
+	case "write":
+		for ; a.Running(); n++ {
+			must(l.WriteLock(ctx))
+			must(l.WriteUnlock())
+		}
+	}
+	return n
+}
+
+func handlePairs(ctx context.Context, a *arena.Arena, l *rwulock.Handle, mode string) (n int64) {
+	switch mode {
+	case "read":
+		for ; a.Running(); n++ {
+			must(l.ReadLock(ctx))
+			must(l.ReadUnlock())
+		}
+	case "update":
+		for ; a.Running(); n++ {
+			must(l.UpdateLock(ctx))
+			must(l.UpdateUnlock())
+		}
+	case "write":
+		for ; a.Running(); n++ {
+			must(l.WriteLock(ctx))
+			must(l.WriteUnlock())
+		}
+	}
+	return n
+}

@@ -1,0 +1,183 @@
+// Package golang is the Go worker: seglock, sync.RWMutex and the floor.
+//
+// Every worker, in whatever language, reads lines of the form "SLOT JOB [LOCK]"
+// and answers each with "ok" once it is done. On any failure it exits. A negative
+// slot marks a command:
+//
+//	init          get ready
+//	lock, unlock  take or release the write lock
+//	park          start Waiters threads that each take the lock once
+//	join          wait until they have
+//	cancel, echo  Go only: cancel the waiters; answer on a loopback port
+//
+// Anything else is a part in a round. The worker announces its arrival, waits for
+// the phase Running, repeats the job until the phase ends, and accounts for it
+// in the slot:
+//
+//	read, update, write  lock and unlock
+//	section              the critical section, with no lock
+//	contend              read or advance the counter under the lock
+//	probe                every millisecond, time the taking of the read lock
+//	hold, follow         hand the lock over, and time its passage
+package golang
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"io"
+	"path/filepath"
+	"runtime"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/seglock/seglock/bench/arena"
+	"github.com/seglock/seglock/offheap"
+	"github.com/seglock/seglock/rwulock"
+)
+
+type worker struct {
+	*arena.Arena
+	dir     string
+	file    *offheap.File
+	rwmutex *sync.RWMutex
+	held    rwulock.Locker
+	parked  parked
+	playing atomic.Int32 // parts
+}
+
+// Serve works on the arena in dir until in ends. It plays each part in a
+// goroutine of its own, so one worker can take several in a round.
+func Serve(dir string, in io.Reader, out io.Writer) error {
+	file, err := offheap.Open(filepath.Join(dir, arena.Name))
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	a, err := arena.At(file.Bytes())
+	if err != nil {
+		return err
+	}
+	padded := new(struct {
+		sync.RWMutex
+		_ [104]byte
+	})
+	w := &worker{Arena: a, dir: dir, file: file, rwmutex: &padded.RWMutex}
+	lines := bufio.NewScanner(in)
+	for lines.Scan() {
+		index, rest, _ := strings.Cut(lines.Text(), " ")
+		job, lock, _ := strings.Cut(rest, " ")
+		slot := get(strconv.Atoi(index))
+		if slot < 0 {
+			fmt.Fprintln(out, "ok", w.command(job, lock))
+			continue
+		}
+		loop := w.loop(job, lock, slot)
+		w.playing.Add(1)
+		go func() {
+			loop()
+			w.playing.Add(-1)
+			fmt.Fprintln(out, "ok")
+		}()
+	}
+	return lines.Err()
+}
+
+func (w *worker) command(job, lock string) (answer string) {
+	switch job {
+	case "init":
+	case "lock":
+		w.held = w.open(lock)
+		must(w.held.WriteLock(context.Background()))
+	case "unlock":
+		must(w.held.WriteUnlock())
+	case "park":
+		w.park(lock)
+	case "join", "cancel":
+		return strconv.FormatInt(w.parked.end(job == "cancel"), 10)
+	case "echo":
+		return echo()
+	default:
+		panic("unknown command " + job)
+	}
+	return ""
+}
+
+// loop prepares a part, and returns the function that plays it.
+func (w *worker) loop(job, lock string, slot int) func() {
+	a, s, ctx := w.Arena, &w.Slots[slot], context.Background()
+	var run func() int64
+	switch job {
+	case "read", "update", "write":
+		return w.countingAllocations(s, w.pairs(job, lock))
+	case "section":
+		run = func() int64 { return section(a) }
+	case "contend":
+		run = w.contend(lock, slot)
+	case "probe":
+		l := w.open(lock)
+		run = func() int64 { return probe(ctx, a, s, l) }
+	case "hold":
+		l := w.open(lock)
+		run = func() int64 { return hold(ctx, a, l) }
+	case "follow":
+		l := w.open(lock)
+		run = func() int64 { return follow(ctx, a, s, l.WriteLock, l.WriteUnlock) }
+	case "follow-reading":
+		l := w.open(lock)
+		run = func() int64 { return follow(ctx, a, s, l.ReadLock, l.ReadUnlock) }
+	default:
+		panic("unknown job " + job)
+	}
+	return func() {
+		w.gather()
+		s.Ops = run()
+	}
+}
+
+// gather spins rather than yield to the kernel, whose scheduler would hold the
+// yields against the thread during the round.
+func (w *worker) gather() {
+	w.Arrived.Add(1)
+	for w.Phase.Load() == arena.Gathering {
+		if w.playing.Load() > 1 {
+			runtime.Gosched()
+		}
+	}
+}
+
+// countingAllocations is for a part that has the process to itself.
+func (w *worker) countingAllocations(s *arena.Slot, run func() int64) func() {
+	return func() {
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		w.gather()
+		s.Ops = run()
+		runtime.ReadMemStats(&after)
+		s.Allocated = int64(after.TotalAlloc - before.TotalAlloc)
+	}
+}
+
+// open returns the named lock of ours, with its default settings.
+func (w *worker) open(lock string) rwulock.Locker {
+	switch lock {
+	case "word":
+		return &w.Word
+	case "handle":
+		return get(w.file.LockAt(0))
+	}
+	panic("unknown lock " + lock)
+}
+
+func must(err error) {
+	if err != nil {
+		panic(err)
+	}
+}
+
+func get[T any](v T, err error) T {
+	must(err)
+	return v
+}

@@ -1,0 +1,137 @@
+package main
+
+import (
+	"fmt"
+	"math"
+	"time"
+)
+
+// A target is a bound that the project has set itself, and how the run compares.
+type target struct {
+	Name     string  `json:"name"`
+	Measured float64 `json:"measured"`
+	Relation string  `json:"relation"`
+	Bound    float64 `json:"bound"`
+	Unit     string  `json:"unit"`
+	Met      bool    `json:"met"`
+}
+
+// A judge passes over a target whose figures are not all in the run.
+type judge struct {
+	figures
+	targets []target
+}
+
+func targets(fs figures) []target {
+	j := judge{figures: fs}
+	j.uncontended()
+	j.contended()
+	j.waiting()
+	return j.targets
+}
+
+func (j *judge) add(t target) {
+	if !math.IsNaN(t.Measured) && !math.IsNaN(t.Bound) {
+		j.targets = append(j.targets, t)
+	}
+}
+
+func (j *judge) atMost(name string, measured, bound float64, unit string) {
+	j.add(target{name, measured, "≤", bound, unit, measured <= bound})
+}
+
+func (j *judge) atLeast(name string, measured, bound float64, unit string) {
+	j.add(target{name, measured, "≥", bound, unit, measured >= bound})
+}
+
+// limit bounds a figure from above.
+func (j *judge) limit(suite, workload string, p peer, m metric, bound float64) {
+	j.atMost(fmt.Sprintf("%s/%s: %s, %s", suite, workload, p.name, m.name), j.value(suite, workload, p, m), bound, m.unit)
+}
+
+// speed returns how many times faster p is than other.
+func (j *judge) speed(suite, workload string, p, other peer) float64 {
+	return j.value(suite, workload, other, opTime) / j.value(suite, workload, p, opTime)
+}
+
+func (j *judge) uncontended() {
+	const s = "uncontended"
+	for _, mode := range modes {
+		name := func(p peer, what string) string { return fmt.Sprintf("%s/%s: %s, %s", s, mode, p.name, what) }
+		for _, p := range []peer{ours, oursTry} {
+			j.atMost(name(p, "time over the floor's"), j.speed(s, mode, floor, p), 1.1, "x")
+			if mode != "write" {
+				j.atLeast(name(p, "speed over Java's"), j.speed(s, mode, p, java), 1.3, "x")
+			}
+		}
+		glibcMode := mode
+		if mode == "update" {
+			glibcMode = "write"
+		}
+		for _, p := range []peer{oursHandle} {
+			j.atLeast(name(p, "speed over glibc's"), j.value(s, glibcMode, glibc, opTime)/j.value(s, mode, p, opTime), 1, "x")
+		}
+	}
+	for _, p := range []peer{ours, oursTry, oursHandle} {
+		var most float64
+		for _, mode := range modes {
+			most = max(most, j.value(s, mode, p, allocated))
+		}
+		j.atMost(fmt.Sprintf("%s: %s, %s", s, p.name, allocated.name), most, 0, allocated.unit)
+	}
+}
+
+func (j *judge) contended() {
+	const s = "contended"
+	var overBetter, overJava, overGlibc []float64
+	for _, c := range contentions(2) {
+		w := c.String()
+		speed := min(j.speed(s, w, ours, java), j.speed(s, w, ours, glibc))
+		j.atLeast(s+"/"+w+": speed over the better of Java and glibc", speed, 1, "x")
+		overBetter = append(overBetter, speed)
+	}
+	j.atLeast(s+"/2p: the same in geometric mean", geomean(overBetter), 2, "x")
+	for _, c := range contentions(8) {
+		overJava = append(overJava, j.speed(s, c.String(), ours, java))
+		overGlibc = append(overGlibc, j.speed(s, c.String(), ours, glibc))
+	}
+	j.atLeast(s+"/8p: speed over Java's in geometric mean", geomean(overJava), 4, "x")
+	j.atLeast(s+"/8p: speed over glibc's in geometric mean", geomean(overGlibc), 2, "x")
+	for _, c := range contentions(2, 8) {
+		j.atLeast(s+"/"+c.String()+": "+fairness.name, j.value(s, c.String(), ours, fairness), 50, fairness.unit)
+	}
+	for _, c := range contentions(2) {
+		bound := 100.0
+		// Without the peers' figures, the fixed bound stands.
+		if better := min(j.value("waits", c.String(), java, tailWait), j.value("waits", c.String(), glibc, tailWait)); better > bound {
+			bound = better
+		}
+		j.limit("waits", c.String(), ours, tailWait, bound)
+	}
+	for _, mix := range mixes {
+		share := j.value("mixed", mix, ours, goShare)
+		j.atLeast("mixed/"+mix+": the smaller share", min(share, 100-share), 25, goShare.unit)
+	}
+}
+
+func (j *judge) waiting() {
+	for _, n := range writerCounts {
+		for _, p := range []peer{ours, oursReader, java} {
+			// A starved reader waits until the writers stop.
+			j.limit("readers", writersName(n), p, worstOfRun, 50)
+		}
+	}
+	for _, hold := range lagHolds {
+		bound := min(max(150*time.Microsecond, hold/8), 5*time.Millisecond)
+		for _, p := range []peer{ours, oursReader} {
+			j.limit("lag", hold.String(), p, medianLag, micros(int64(bound)))
+		}
+	}
+	j.limit("idle", "100-waiters", ours, cpu, 2)
+	for _, locks := range crowdLocks {
+		j.limit("crowd", locksName(locks), ours, threads, 49)
+		j.limit("crowd", locksName(locks), ours, leftBehind, 0)
+		// "Not held up": a tenth of the 10 ms for which Go leaves a busy process's network unpolled.
+		j.limit("crowd", locksName(locks), ours, tailTrip, 1000)
+	}
+}

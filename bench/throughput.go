@@ -1,0 +1,162 @@
+package main
+
+// The suites in which workers run flat out.
+
+import (
+	"fmt"
+	"math"
+
+	"github.com/seglock/seglock/bench/arena"
+)
+
+var (
+	opTime    = metric{name: "time an operation", unit: "ns", ratio: true}
+	allocated = metric{name: "allocated by an operation", unit: "bytes"}
+	fairness  = metric{name: "slowest process", unit: "% of an even share"}
+	goShare   = metric{name: "Go's share", unit: "% of operations"}
+	tailWait  = metric{name: "p99.9 wait", unit: "µs"}
+	longest   = metric{name: "longest wait", unit: "µs", worst: true}
+)
+
+var modes = []string{"read", "update", "write"}
+
+// alone measures a part that has the machine to itself.
+func alone(p part) func(*rig) []float64 {
+	return func(r *rig) []float64 {
+		t := r.measure(arena.Params{Rounds: r.rounds}, r.duration, p)
+		if p.lang == langC {
+			return []float64{t.nsPerOp(), math.NaN()}
+		}
+		return []float64{t.nsPerOp(), t.bytesPerOp()}
+	}
+}
+
+func uncontendedSuite() suite {
+	s := suite{name: "uncontended", about: "One thread locks and unlocks.", metrics: []metric{opTime, allocated}}
+	for _, mode := range modes {
+		peers := []peer{ours, oursTry, oursHandle, floor, java}
+		if mode != "update" {
+			peers = append(peers, glibc, rwmutex, flock)
+		}
+		if mode == "write" {
+			peers = append(peers, robust)
+		}
+		for _, p := range peers {
+			s.add(mode, p, alone(p.alone("uncontended", mode)))
+		}
+	}
+	return s
+}
+
+func sectionSuite() suite {
+	s := suite{
+		name: "section", about: "The long critical section in each language, with no lock.",
+		metrics: []metric{opTime}, maxRepeats: 3,
+	}
+	for _, p := range []peer{ours, java, glibc} {
+		s.add("200ns", p, alone(p.alone("uncontended", "section")))
+	}
+	return s
+}
+
+// A contention is a workload of processes that share one lock.
+type contention struct {
+	processes int
+	mix       string
+	long      bool
+}
+
+var mixes = []string{"writes", "reads90", "upgrade"}
+
+func contentions(processes ...int) (all []contention) {
+	for _, n := range processes {
+		for _, long := range []bool{false, true} {
+			for _, mix := range mixes {
+				all = append(all, contention{n, mix, long})
+			}
+		}
+	}
+	return all
+}
+
+func (c contention) String() string {
+	section := "empty"
+	if c.long {
+		section = "200ns"
+	}
+	return fmt.Sprintf("%dp/%s/%s", c.processes, section, c.mix)
+}
+
+func (c contention) params(r *rig) (p arena.Params) {
+	if c.long {
+		p.Rounds = r.rounds
+	}
+	switch c.mix {
+	case "reads90":
+		p.ReadPercent = 90
+	case "upgrade":
+		p.Upgrade = 1
+	}
+	return p
+}
+
+func (c contention) parts(p peer) (parts []part) {
+	for i := range c.processes {
+		if p == rwmutex { // it cannot cross processes
+			i = 0
+		}
+		parts = append(parts, p.part(i, "contend"))
+	}
+	return parts
+}
+
+func contendedSuite() suite {
+	s := suite{
+		name: "contended", metrics: []metric{opTime, fairness},
+		about: "2 or 8 processes share a lock and a counter; for rwmutex, goroutines do. " +
+			"A lock with no update mode takes the write lock instead of upgrading.",
+	}
+	for _, c := range contentions(2, 8) {
+		for _, p := range []peer{ours, java, glibc, rwmutex, flock} {
+			s.add(c.String(), p, func(r *rig) []float64 {
+				t := r.measure(c.params(r), r.duration, c.parts(p)...)
+				return []float64{t.nsPerOp(), t.slowestShare()}
+			})
+		}
+	}
+	return s
+}
+
+func waitsSuite() suite {
+	s := suite{
+		name: "waits", about: "The contended workloads again, with a clock read before and after each acquire.",
+		metrics: []metric{tailWait, longest}, maxRepeats: 3,
+	}
+	for _, c := range contentions(2, 8) {
+		for _, p := range []peer{ours, java, glibc} {
+			s.add(c.String(), p, func(r *rig) []float64 {
+				params := c.params(r)
+				params.Timed = 1
+				t := r.measure(params, r.duration, c.parts(p)...)
+				return []float64{micros(t.Quantile(0.999)), micros(t.Longest)}
+			})
+		}
+	}
+	return s
+}
+
+func mixedSuite() suite {
+	s := suite{
+		name: "mixed", about: "One Go process against one JVM thread, with the 200 ns section.",
+		metrics: []metric{goShare, opTime},
+	}
+	for _, mix := range mixes {
+		s.add(mix, ours, func(r *rig) []float64 {
+			t := r.measure(contention{2, mix, true}.params(r), r.duration, ours.part(0, "contend"), java.part(0, "contend"))
+			return []float64{t.share(t.ops[0]), t.nsPerOp()}
+		})
+	}
+	return s
+}
+
+func micros(ns int64) float64 { return float64(ns) / 1e3 }

@@ -1,0 +1,180 @@
+package main
+
+// The suites about waiting: how soon it ends, and what it costs meanwhile.
+
+import (
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/seglock/seglock/bench/arena"
+)
+
+var (
+	medianWait = metric{name: "median wait", unit: "µs"}
+	medianLag  = metric{name: "median lag", unit: "µs"}
+	longestLag = metric{name: "longest lag", unit: "µs", worst: true}
+	worstOfRun = metric{name: "longest wait, relative", unit: "% of the round", worst: true}
+	cpu        = metric{name: "CPU", unit: "% of a core"}
+	threads    = metric{name: "peak", unit: "OS threads", worst: true}
+	quietTrip  = metric{name: "p99 loopback round trip before", unit: "µs"}
+	medianTrip = metric{name: "median loopback round trip", unit: "µs"}
+	tailTrip   = metric{name: "p99 loopback round trip", unit: "µs"}
+	cancelTime = metric{name: "time to cancel all", unit: "ms"}
+	leftBehind = metric{name: "not cancelled, or still registered", unit: "waiters", worst: true}
+)
+
+var (
+	writerCounts = []int{4, 100}
+	lagHolds     = []time.Duration{1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9}
+	crowdLocks   = []int64{1, 1000}
+)
+
+func writersName(n int) string { return fmt.Sprintf("%d-writers", n) }
+func locksName(n int64) string { return fmt.Sprintf("on-%d", n) }
+
+func readersSuite() suite {
+	s := suite{
+		name: "readers", metrics: []metric{medianWait, longest, worstOfRun}, maxRepeats: 3,
+		about: "Goroutines of one process write without pause, with the 200 ns section. A reader comes every millisecond: " +
+			"from another process, or for seglock-reader from the same one.",
+	}
+	for _, n := range writerCounts {
+		for _, p := range []peer{ours, oursReader, java} {
+			reader := p.part(1, "probe")
+			if p == oursReader {
+				reader.index = 0
+			}
+			parts := append(slices.Repeat([]part{ours.part(0, "contend")}, n), reader)
+			s.add(writersName(n), p, func(r *rig) []float64 {
+				t := r.measure(arena.Params{Rounds: r.rounds}, 2*r.duration, parts...)
+				return []float64{micros(t.Quantile(0.5)), micros(t.Longest), 100 * float64(t.Longest) / float64(t.elapsed)}
+			})
+		}
+	}
+	return s
+}
+
+func handOver(hold time.Duration, holder, follower part) func(*rig) []float64 {
+	return func(r *rig) []float64 {
+		t := r.measure(arena.Params{Hold: int64(hold)}, r.duration, holder, follower)
+		return []float64{micros(t.Quantile(0.5)), micros(t.Longest)}
+	}
+}
+
+func lagSuite() suite {
+	s := suite{
+		name: "lag", metrics: []metric{medianLag, longestLag},
+		about: "From a JVM's release, which wakes nobody, to the acquire of a waiting writer (or reader), by the time held.",
+	}
+	for _, hold := range lagHolds {
+		holder := java.part(0, "hold")
+		s.add(hold.String(), ours, handOver(hold, holder, ours.part(0, "follow")))
+		s.add(hold.String(), oursReader, handOver(hold, holder, ours.part(0, "follow-reading")))
+		if hold < time.Second { // it spins, however long the hold
+			s.add(hold.String(), java, handOver(hold, holder, java.part(1, "follow")))
+		}
+	}
+	return s
+}
+
+// cpuDuring returns the percentage of a core that a worker uses while fn runs.
+func (r *rig) cpuDuring(w *worker, fn func()) float64 {
+	before, err := arena.CPUTime(w.pid)
+	r.ok(err)
+	start := time.Now()
+	fn()
+	after, err := arena.CPUTime(w.pid)
+	r.ok(err)
+	return 100 * float64(after-before) / float64(time.Since(start))
+}
+
+func idleSuite() suite {
+	s := suite{
+		name: "idle", metrics: []metric{cpu}, maxRepeats: 1,
+		about: "50 writers and 50 readers in one process wait out another's long hold. Their start is counted too.",
+	}
+	for _, p := range []peer{ours, java, glibc} {
+		s.add("100-waiters", p, func(r *rig) []float64 {
+			holder, waiter := r.worker(workerID{p.lang, "common", 0}), r.worker(workerID{p.lang, "idle", 0})
+			r.reset(arena.Params{Waiters: 100})
+			r.call(holder, "lock "+p.lock)
+			used := r.cpuDuring(waiter, func() {
+				r.call(waiter, "park "+p.lock)
+				r.sleep(r.hold)
+			})
+			r.call(holder, "unlock "+p.lock)
+			r.call(waiter, "join")
+			return []float64{used}
+		})
+	}
+	return s
+}
+
+func crowdSuite() suite {
+	s := suite{
+		name: "crowd", maxRepeats: 3,
+		about:   "20,000 goroutines wait, half to write and half to read, on 1 or 1,000 locks, while their process answers on a loopback socket.",
+		metrics: []metric{threads, cpu, quietTrip, medianTrip, tailTrip, cancelTime, leftBehind},
+	}
+	for _, locks := range crowdLocks {
+		s.add(locksName(locks), ours, func(r *rig) []float64 { return crowd(r, locks) })
+	}
+	return s
+}
+
+func crowd(r *rig, locks int64) []float64 {
+	const waiters = 20_000
+	w := r.worker(workerID{langGo, "crowd", int(locks)})
+	conn, err := net.Dial("tcp", r.call(w, "echo"))
+	if !r.ok(err) {
+		return nil
+	}
+	defer conn.Close()
+	before := r.roundTrips(conn, r.duration)
+
+	r.reset(arena.Params{Waiters: waiters, Locks: locks})
+	for i := range locks {
+		r.ok(r.Crowd[i].WriteLock(r.ctx))
+	}
+	r.call(w, "park word")
+	var during *arena.Slot
+	used := r.cpuDuring(w, func() { during = r.roundTrips(conn, 5*r.duration) })
+	// Go keeps the threads that it has made, so this is the peak.
+	tasks, err := os.ReadDir(fmt.Sprintf("/proc/%d/task", w.pid))
+	r.ok(err)
+
+	start := time.Now()
+	cancelled, err := strconv.Atoi(r.call(w, "cancel"))
+	r.ok(err)
+	took, left := time.Since(start), waiters-cancelled
+	for i := range locks {
+		left += r.Crowd[i].State().Waiters()
+		r.ok(r.Crowd[i].WriteUnlock())
+	}
+	return []float64{
+		float64(len(tasks)), used, micros(before.Quantile(0.99)), micros(during.Quantile(0.5)), micros(during.Quantile(0.99)),
+		took.Seconds() * 1e3, float64(left),
+	}
+}
+
+// roundTrips times the echo of one byte every millisecond for d.
+func (r *rig) roundTrips(conn net.Conn, d time.Duration) *arena.Slot {
+	trips, b := new(arena.Slot), make([]byte, 1)
+	for end := time.Now().Add(d); time.Now().Before(end); r.sleep(time.Millisecond) {
+		start := time.Now()
+		_, err := conn.Write(b)
+		if err == nil {
+			_, err = io.ReadFull(conn, b)
+		}
+		if !r.ok(err) {
+			break
+		}
+		trips.Record(int64(time.Since(start)))
+	}
+	return trips
+}
