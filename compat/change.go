@@ -1,0 +1,95 @@
+package compat
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+
+	"github.com/seglock/seglock/rwulock"
+)
+
+// Modify changes the value of key in place, keeping its length.
+//
+// It calls fn with a copy of the value under the update lock, beside readers. If fn
+// returns nil, it upgrades, writes the copy back and renews the entry's checksum.
+// If fn fails or panics, or the upgrade fails, the entry is as it was.
+//
+// A replicated map is refused with [ErrUnsupported], since its other nodes would
+// not learn of the change.
+func (m *Map) Modify(ctx context.Context, key []byte, fn func(value []byte) error) error {
+	if err := m.checkChangeable(); err != nil {
+		return err
+	}
+	hash := m.hash(key)
+	s := m.segment(m.segmentOf(hash))
+	return s.Update(ctx, func() error {
+		var e entry
+		if err := m.find(s.index, hash, key, &e); err != nil {
+			return err
+		}
+		value := bytes.Clone(e.value())
+		if err := m.checkStore(&e, hash, len(value)); err != nil {
+			return err
+		}
+		if err := fn(value); err != nil {
+			return err
+		}
+		if err := s.Upgrade(ctx); err != nil {
+			return err
+		}
+		m.store(&e, hash, value)
+		return nil
+	})
+}
+
+// Replace is [Map.Modify] with a value that is known beforehand. One of another
+// length is refused with [ErrLength].
+func (m *Map) Replace(ctx context.Context, key, value []byte) error {
+	return m.Modify(ctx, key, func(old []byte) error {
+		if len(value) != len(old) {
+			return lengthError(len(value), len(old))
+		}
+		copy(old, value)
+		return nil
+	})
+}
+
+// ModifyKeys is [Map.Modify] for several keys at once: all change or none does.
+// values[i] is a copy of the value of keys[i], which fn may change or replace with
+// one of the same length. An absent key fails the call with [ErrNotFound], and of a
+// key given twice the last value is kept.
+//
+// It holds write locks from the start, taken as by [Map.Hold], because upgrading
+// one segment while holding a later one could deadlock with a JVM.
+func (m *Map) ModifyKeys(ctx context.Context, keys [][]byte, fn func(values [][]byte) error) error {
+	if err := m.checkChangeable(); err != nil {
+		return err
+	}
+	return m.holdKeys(ctx, rwulock.Write, keys, func(entries []entry) error {
+		values := make([][]byte, len(keys))
+		for i := range entries {
+			if values[i] = bytes.Clone(entries[i].value()); values[i] == nil {
+				return fmt.Errorf("keys[%d]: %w", i, ErrNotFound)
+			}
+		}
+		if err := fn(values); err != nil {
+			return err
+		}
+		for i, value := range values {
+			if err := m.checkStore(&entries[i], m.hash(entries[i].key), len(value)); err != nil {
+				return fmt.Errorf("values[%d]: %w", i, err)
+			}
+		}
+		for i := range entries {
+			m.store(&entries[i], m.hash(entries[i].key), values[i])
+		}
+		return nil
+	})
+}
+
+func (m *Map) checkChangeable() error {
+	if m.header.Replicated {
+		return fmt.Errorf("%w: a change to a replicated map would not reach its other nodes", ErrUnsupported)
+	}
+	return nil
+}

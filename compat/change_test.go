@@ -1,0 +1,83 @@
+package compat
+
+import (
+	"context"
+	"io"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/seglock/seglock/rwulock"
+)
+
+func TestModifyRunsBesideReadersAndThenWrites(t *testing.T) {
+	m := openSample(t, "long-long")
+	require.NoError(t, m.Modify(t.Context(), long(7), func(value []byte) error {
+		add(value, 100)
+		require.EqualValues(t, 7, getLong(t, m, 7))
+		return nil
+	}))
+	require.EqualValues(t, 107, getLong(t, m, 7))
+
+	require.NoError(t, m.Replace(t.Context(), long(7), long(7)))
+	require.Equal(t, sampleBytes(t, "long-long"), readFile(t, m.file.OS().Name()), "the checksum is Java's again")
+}
+
+func TestAFailedChangeChangesNothing(t *testing.T) {
+	m, ctx := openSample(t, "long-long"), t.Context()
+	pair := [][]byte{long(1), long(2)}
+
+	require.ErrorIs(t, m.Replace(ctx, long(1000), long(1)), ErrNotFound)
+	require.ErrorIs(t, m.Replace(ctx, long(1), []byte("short")), ErrLength)
+	require.ErrorIs(t, m.Modify(ctx, long(1), func(v []byte) error { clear(v); return io.EOF }), io.EOF)
+	require.Panics(t, func() { _ = m.Modify(ctx, long(1), func(v []byte) error { clear(v); panic("in fn") }) })
+	require.NoError(t, m.View(ctx, long(1), func([]byte) error {
+		require.ErrorIs(t, m.Replace(briefly(t), long(1), long(9)), context.DeadlineExceeded)
+		return nil
+	}))
+
+	require.ErrorIs(t, m.ModifyKeys(ctx, [][]byte{long(1), long(1000)}, nil), ErrNotFound)
+	require.ErrorIs(t, m.ModifyKeys(ctx, pair, func(v [][]byte) error { clear(v[0]); v[1] = nil; return nil }), ErrLength)
+	require.ErrorIs(t, m.ModifyKeys(ctx, pair, func(v [][]byte) error { clear(v[0]); return io.EOF }), io.EOF)
+	require.Panics(t, func() { _ = m.ModifyKeys(ctx, pair, func(v [][]byte) error { clear(v[0]); panic("in fn") }) })
+
+	require.Equal(t, sampleBytes(t, "long-long"), readFile(t, m.file.OS().Name()))
+}
+
+func TestModifyKeysCanSwap(t *testing.T) {
+	m := openSample(t, "long-long")
+	require.NoError(t, m.ModifyKeys(t.Context(), [][]byte{long(1), long(2)}, func(v [][]byte) error {
+		v[0], v[1] = v[1], v[0]
+		return nil
+	}))
+	require.Equal(t, []int64{2, 1}, []int64{getLong(t, m, 1), getLong(t, m, 2)})
+}
+
+func TestFindAndReplaceNeedTheCallersLock(t *testing.T) {
+	m, key := openSample(t, "long-long"), long(5)
+	s := m.SegmentFor(key)
+	_, err := s.Find(key)
+	require.ErrorIs(t, err, rwulock.ErrNotHeld)
+	_, err = segmentAt(m, s.Index()^1).Find(key)
+	require.ErrorIs(t, err, rwulock.ErrOutOfRange)
+
+	require.NoError(t, s.Update(t.Context(), func() error {
+		value, err := s.Find(key)
+		require.NoError(t, err)
+		require.Equal(t, long(5), value)
+		require.ErrorIs(t, s.Replace(key, long(6)), rwulock.ErrNotHeld)
+		require.NoError(t, s.Upgrade(t.Context()))
+		require.ErrorIs(t, s.Replace(key, nil), ErrLength)
+		return s.Replace(key, long(6))
+	}))
+	require.EqualValues(t, 6, getLong(t, m, 5))
+}
+
+func TestAChecksumIsNotWrittenOverTheNextEntry(t *testing.T) {
+	m := openSample(t, "spilled-checksums")
+	err := m.Replace(t.Context(), AppendInteger(nil, 3), long(9))
+	require.ErrorIs(t, err, ErrDamaged)
+	require.ErrorContains(t, err, "no room")
+	require.Equal(t, sampleBytes(t, "spilled-checksums"), readFile(t, m.file.OS().Name()))
+	require.NoError(t, m.Replace(t.Context(), AppendInteger(nil, 19), long(9)), "nothing follows the last entry")
+}

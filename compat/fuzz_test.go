@@ -1,0 +1,97 @@
+package compat
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"os"
+	"slices"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+)
+
+// exercise opens a file and, if that succeeds, uses it in every way. Nothing may
+// panic or hang, every error must be one that we name, and no lock may be left.
+func exercise(t *testing.T, path string, file []byte) {
+	require.NoError(t, os.WriteFile(path, file, 0o600))
+	named := func(err error) {
+		known := []error{nil, ErrNotMap, ErrNotReady, ErrDamaged, ErrUnsupported, ErrNotFound}
+		require.True(t, slices.ContainsFunc(known, func(k error) bool { return errors.Is(err, k) }), "%v", err)
+	}
+	expired, cancel := context.WithCancel(t.Context())
+	cancel()
+	m, err := Open(expired, path)
+	if named(err); err != nil {
+		return
+	}
+	defer m.Close()
+	for i := range m.Header().Segments {
+		segmentAt(m, i).handle.Word.Store(0)
+	}
+
+	keys := [][]byte{nil, long(1), AppendInteger(nil, 1), []byte("23")}
+	for e, err := range m.All(t.Context()) {
+		if named(err); len(keys) < 64 {
+			keys = append(keys, slices.Clone(e.Key))
+		}
+	}
+	_, err = m.Len(t.Context())
+	named(err)
+	for _, key := range keys {
+		_, err := m.Get(t.Context(), key, nil)
+		named(err)
+		named(m.Modify(t.Context(), key, func(value []byte) error { clear(value); return nil }))
+	}
+	for i := range m.Header().Segments {
+		require.Zero(t, segmentAt(m, i).State())
+	}
+}
+
+var fuzzSamples = []string{"tiers", "long-long", "aligned", "set", "3.27ea2", "nested-marshaller", "int-double", "replicated"}
+
+// FuzzHeader gives a sample any header text, with a checksum that lets it through.
+func FuzzHeader(f *testing.F) {
+	var files [][]byte
+	for i, name := range fuzzSamples {
+		files = append(files, sampleBytes(f, name))
+		f.Add(uint8(i), string(files[i][headerTextAt:][:binary.LittleEndian.Uint32(files[i][sizeWordAt:])]))
+	}
+	path := newPath(f)
+	f.Fuzz(func(t *testing.T, sample uint8, text string) {
+		exercise(t, path, withHeader(t, files[int(sample)%len(files)], func(string) string { return text[:min(len(text), 3900)] }))
+	})
+}
+
+// FuzzEntries overwrites a sample anywhere. Each five bytes of edits are an offset
+// and a new byte.
+func FuzzEntries(f *testing.F) {
+	var files [][]byte
+	for i, name := range fuzzSamples {
+		files = append(files, sampleBytes(f, name))
+		var edits []byte
+		for at := uint32(4096); at < 12000; at += 37 {
+			edits = append(binary.LittleEndian.AppendUint32(edits, at), byte(at*at>>3))
+		}
+		f.Add(uint8(i), edits)
+		f.Add(uint8(i), edits[100:120])
+	}
+	path := newPath(f)
+	f.Fuzz(func(t *testing.T, sample uint8, edits []byte) {
+		file := slices.Clone(files[int(sample)%len(files)])
+		for ; len(edits) >= 5; edits = edits[5:] {
+			file[binary.LittleEndian.Uint32(edits)%uint32(len(file))] = edits[4]
+		}
+		exercise(t, path, file)
+	})
+}
+
+func FuzzString(f *testing.F) {
+	f.Add("é€😀\x00\xed\xa0\xbd\xff")
+	f.Fuzz(func(t *testing.T, s string) {
+		valid := string([]rune(s))
+		require.Equal(t, valid, ParseString(AppendString(nil, s)))
+		decoded := ParseString([]byte(s))
+		require.Equal(t, decoded, string([]rune(decoded)), "any bytes decode to valid UTF-8")
+	})
+}

@@ -1,0 +1,159 @@
+package compat
+
+import (
+	"fmt"
+	"math/bits"
+	"strings"
+)
+
+// A Header is what a map's file says about it. It never changes. Its strings come
+// from the file: escape them before they reach a terminal.
+type Header struct {
+	Version    string // the release of Chronicle Map that created the file
+	Segments   int
+	Key, Value Type
+	Checksums  bool // whether each entry has one
+	Replicated bool
+}
+
+// layout is where everything lies in a file. parseHeader checks that the parts of
+// a tier fit into it and that no sum of these numbers overflows.
+type layout struct {
+	header Header
+
+	// Within the file. Only the stride comes from the header's text.
+	headerTextSize                      int
+	globalAt, segmentsAt, segmentStride int64
+	wideGlobalState                     bool // as a replicated map has it
+
+	signedIntegerKeys bool // see hash
+
+	// A key's hash picks its segment by a mask or, failing that, a modulus, and
+	// what is left after the shift picks its slot.
+	splitMask, splitModulus uint32
+	splitShift              uint
+
+	// Within a tier.
+	tierSize, countersAt, chunksAt     int64
+	slots, slotSize, chunks, chunkSize int64
+	keyBits                            uint
+	keyMask, chunkMask                 uint64
+
+	// Within a bulk of extra tiers.
+	bulkSize, bulkTiersAt, tiersInBulk int64
+
+	// Within an entry.
+	keySize, valueSize int64 // or stopBit
+	alignment          int64
+	unreadable         error // why the entries cannot be read, if so
+}
+
+const (
+	stopBit = -1 // the size is stored in the entry
+
+	mapPackage        = "net.openhft.chronicle.map."
+	splittingClass    = "net.openhft.chronicle.hash.impl.HashSplitting$"
+	marshallerPackage = "net.openhft.chronicle.hash.serialization.impl."
+
+	// Java allows 2^30 segments and 2^30 chunks in a tier. No address space holds
+	// maxBytes, and a few such sizes add up without overflow.
+	maxCount = 1 << 30
+	maxBytes = 1 << 56
+
+	segmentHeaderSize = 32
+	tierCountersSize  = 64
+)
+
+func parseHeader(text string) (*layout, error) {
+	f, err := parseFields(text)
+	if err != nil {
+		return nil, err
+	}
+	l := &layout{header: Header{
+		Version:   f.text["dataFileVersion"],
+		Segments:  int(f.number("actualSegments", 1, maxCount)),
+		Key:       parseType(f, "key"),
+		Value:     parseType(f, "value"),
+		Checksums: f.flag("checksumEntries"),
+	}}
+	l.segmentStride = f.multiple("segmentHeaderSize", 8, segmentHeaderSize, 1<<16)
+	l.parseSplitting(f)
+	l.parseTiers(f)
+	l.keySize = l.parseSize(f, "keySizeMarshaller")
+	l.valueSize = l.parseSize(f, "valueSizeMarshaller")
+	l.alignment = f.powerOfTwo("alignment", 1, maxCount)
+	switch class := f.class(""); class {
+	case mapPackage + "VanillaChronicleMap":
+	case mapPackage + "ReplicatedChronicleMap":
+		l.header.Replicated = true
+	default:
+		l.unreadable = fmt.Errorf("%w: the entries of a map of class %.200q cannot be read", ErrUnsupported, class)
+	}
+	l.signedIntegerKeys = f.class("keyDataAccess") == marshallerPackage+"IntegerDataAccess"
+	switch class := f.text["globalMutableStateClass"]; class {
+	case "", mapPackage + "ReplicatedGlobalMutableState":
+	case mapPackage + "ReplicatedGlobalMutableStateV2":
+		l.wideGlobalState = true
+	default:
+		return nil, fmt.Errorf("%w: the segments cannot be found in a global state of class %.200q", ErrUnsupported, class)
+	}
+	if f.err != nil {
+		return nil, f.err
+	}
+	return l, nil
+}
+
+func (l *layout) parseSplitting(f *fields) {
+	n := int64(l.header.Segments)
+	switch strings.TrimPrefix(f.class("hashSplitting"), splittingClass) {
+	case "ForSingleSegment":
+		f.number("actualSegments", 1, 1)
+	case "ForPowerOf2Segments":
+		shift := int64(bits.TrailingZeros64(uint64(f.powerOfTwo("actualSegments", 1, maxCount))))
+		l.splitMask, l.splitShift = uint32(n-1), uint(f.number("hashSplitting.bits", shift, shift))
+	case "ForNonPowerOf2Segments":
+		l.splitModulus, l.splitShift = uint32(f.number("hashSplitting.segments", n, n)), 31
+	default:
+		f.check(false, "hashSplitting", "is none of Chronicle's three")
+	}
+}
+
+func (l *layout) parseTiers(f *fields) {
+	l.tierSize = f.multiple("tierSize", 8, tierCountersSize, maxBytes/int64(l.header.Segments))
+	l.slotSize = f.powerOfTwo("tierHashLookupSlotSize", 4, 8)
+	l.slots = f.powerOfTwo("tierHashLookupCapacity", 1, l.tierSize/l.slotSize)
+	// In real files the two need not fill the slot.
+	keyBits := f.number("tierHashLookupKeyBits", 1, 8*l.slotSize)
+	chunkBits := f.number("tierHashLookupValueBits", 0, 8*l.slotSize-keyBits)
+	l.keyBits, l.keyMask, l.chunkMask = uint(keyBits), 1<<keyBits-1, 1<<chunkBits-1
+
+	l.countersAt = f.multiple("tierHashLookupOuterSize", 8, l.slots*l.slotSize, l.tierSize-tierCountersSize)
+	l.chunksAt = l.countersAt + tierCountersSize +
+		f.number("tierFreeListOuterSize", 0, l.tierSize) + f.number("tierEntrySpaceInnerOffset", 0, l.tierSize)
+	l.chunks = f.number("actualChunksPerSegmentTier", 1, maxCount)
+	l.chunkSize = f.number("chunkSize", 1, (l.tierSize-l.chunksAt)/l.chunks)
+
+	l.tiersInBulk = f.powerOfTwo("tiersInBulk", 1, maxBytes/l.tierSize)
+	l.bulkTiersAt = f.multiple("tierBulkInnerOffsetToTiers", 8, 0, maxBytes)
+	l.bulkSize = f.multiple("tierBulkSizeInBytes", 8, l.bulkTiersAt+l.tiersInBulk*l.tierSize, 2*maxBytes)
+}
+
+func (l *layout) parseSize(f *fields, name string) int64 {
+	switch class := f.class(name); class {
+	case marshallerPackage + "ConstantSizeMarshaller":
+		return f.number(name+".constantSize", 0, maxBytes)
+	case marshallerPackage + "StopBitSizeMarshaller":
+	default:
+		l.unreadable = fmt.Errorf("%w: entries cannot be read without the Java code of the %s %.200q", ErrUnsupported, name, class)
+	}
+	return stopBit
+}
+
+// segmentAt returns the offset of a segment's header, which begins with its lock.
+func (l *layout) segmentAt(i int) int64 { return l.segmentsAt + int64(i)*l.segmentStride }
+
+// tierAt returns the offset of a segment's first tier.
+func (l *layout) tierAt(i int) int64 { return l.segmentAt(l.header.Segments) + int64(i)*l.tierSize }
+
+// bulksAt returns the offset of the extra tiers, where a map that has not grown ends.
+func (l *layout) bulksAt() int64 { return l.tierAt(l.header.Segments) }

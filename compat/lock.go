@@ -1,0 +1,158 @@
+package compat
+
+import (
+	"context"
+	"runtime"
+
+	"github.com/seglock/seglock/internal/wait"
+	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/rwulock"
+	"github.com/seglock/seglock/timeout"
+	"github.com/seglock/seglock/yield"
+)
+
+var _ rwulock.Locker = (*Segment)(nil)
+
+// With returns the same segment, waiting for its lock with the given strategy, nil
+// for the default, and limit, zero for the default.
+func (s *Segment) With(strategy yield.Strategy, limit timeout.Limit) *Segment {
+	with := *s
+	with.handle.Strategy, with.handle.Limit = strategy, limit
+	return &with
+}
+
+// State is [rwulock.Lock.State]. It works on a read-only map too.
+func (s *Segment) State() rwulock.State {
+	defer runtime.KeepAlive(s)
+	return rwulock.State(s.handle.Word.Load())
+}
+
+// TryReadLock is [rwulock.Lock.TryReadLock].
+func (s *Segment) TryReadLock() (bool, error) { return s.try(&word.ReadLock) }
+
+// ReadLock is [rwulock.Lock.ReadLock].
+func (s *Segment) ReadLock(ctx context.Context) error { return s.lock(ctx, &word.ReadLock) }
+
+// ReadUnlock is [rwulock.Lock.ReadUnlock].
+func (s *Segment) ReadUnlock() error { return s.release(&word.ReadUnlock) }
+
+// TryUpdateLock is [rwulock.Lock.TryUpdateLock].
+func (s *Segment) TryUpdateLock() (bool, error) { return s.try(&word.UpdateLock) }
+
+// UpdateLock is [rwulock.Lock.UpdateLock].
+func (s *Segment) UpdateLock(ctx context.Context) error { return s.lock(ctx, &word.UpdateLock) }
+
+// UpdateUnlock is [rwulock.Lock.UpdateUnlock].
+func (s *Segment) UpdateUnlock() error { return s.release(&word.UpdateUnlock) }
+
+// TryWriteLock is [rwulock.Lock.TryWriteLock].
+func (s *Segment) TryWriteLock() (bool, error) { return s.try(&word.WriteLock) }
+
+// WriteLock is [rwulock.Lock.WriteLock].
+func (s *Segment) WriteLock(ctx context.Context) error { return s.lock(ctx, &word.WriteLock) }
+
+// WriteUnlock is [rwulock.Lock.WriteUnlock].
+func (s *Segment) WriteUnlock() error { return s.release(&word.WriteUnlock) }
+
+// TryUpgrade is [rwulock.Lock.TryUpgrade].
+func (s *Segment) TryUpgrade() (bool, error) { return s.try(&word.Upgrade) }
+
+// Upgrade is [rwulock.Lock.Upgrade].
+func (s *Segment) Upgrade(ctx context.Context) error { return s.lock(ctx, &word.Upgrade) }
+
+// TryUpgradeReadToUpdate is [rwulock.Lock.TryUpgradeReadToUpdate].
+func (s *Segment) TryUpgradeReadToUpdate() (bool, error) { return s.try(&word.ReadToUpdate) }
+
+// TryUpgradeReadToWrite is [rwulock.Lock.TryUpgradeReadToWrite].
+func (s *Segment) TryUpgradeReadToWrite() (bool, error) { return s.try(&word.ReadToWrite) }
+
+// DowngradeWriteToUpdate is [rwulock.Lock.DowngradeWriteToUpdate].
+func (s *Segment) DowngradeWriteToUpdate() error { return s.release(&word.WriteToUpdate) }
+
+// DowngradeWriteToRead is [rwulock.Lock.DowngradeWriteToRead].
+func (s *Segment) DowngradeWriteToRead() error { return s.release(&word.WriteToRead) }
+
+// DowngradeUpdateToRead is [rwulock.Lock.DowngradeUpdateToRead].
+func (s *Segment) DowngradeUpdateToRead() error { return s.release(&word.UpdateToRead) }
+
+// Read is [rwulock.Lock.Read].
+func (s *Segment) Read(ctx context.Context, fn func() error) error {
+	if err := s.ReadLock(ctx); err != nil {
+		return err
+	}
+	return wait.Holding(fn, s.ReadUnlock)
+}
+
+// Update is [rwulock.Lock.Update].
+func (s *Segment) Update(ctx context.Context, fn func() error) error {
+	if err := s.UpdateLock(ctx); err != nil {
+		return err
+	}
+	return wait.Holding(fn, s.unlockExclusive)
+}
+
+// Write is [rwulock.Lock.Write].
+func (s *Segment) Write(ctx context.Context, fn func() error) error {
+	if err := s.WriteLock(ctx); err != nil {
+		return err
+	}
+	return wait.Holding(fn, s.unlockExclusive)
+}
+
+// unlockExclusive releases the update or write lock. Only its holder can change
+// which of the two it is.
+func (s *Segment) unlockExclusive() error {
+	if s.State().WriteLocked() {
+		return s.WriteUnlock()
+	}
+	return s.UpdateUnlock()
+}
+
+// alone applies op if s locks its word directly and has it to itself.
+func (s *Segment) alone(op *word.Op) bool {
+	h := &s.handle
+	return word.Fast && h.Gate != nil && !h.Gate.Closed() && h.Word.CompareAndSwap(op.Drop, op.Grant)
+}
+
+func (s *Segment) try(op *word.Op) (bool, error) {
+	if s.alone(op) {
+		return true, nil
+	}
+	if s.handle.Gate == nil {
+		return s.indirect(nil, op)
+	}
+	ok, err := s.handle.Try(op)
+	return ok, segmentError(s.index, err)
+}
+
+func (s *Segment) lock(ctx context.Context, op *word.Op) error {
+	if s.alone(op) {
+		return nil
+	}
+	return s.lockSlow(ctx, op)
+}
+
+func (s *Segment) lockSlow(ctx context.Context, op *word.Op) error {
+	if s.handle.Gate == nil {
+		_, err := s.indirect(ctx, op)
+		return err
+	}
+	if op == &word.ReadLock { // beside other readers, which is no reason to allocate
+		if ok, err := s.try(op); ok || err != nil {
+			return err
+		}
+	}
+	h := s.handle // a copy, so that s can stay on its caller's stack
+	return segmentError(s.index, h.Acquire(ctx, op))
+}
+
+func (s *Segment) release(op *word.Op) error {
+	if s.alone(op) {
+		return nil
+	}
+	if s.handle.Gate == nil {
+		_, err := s.indirect(nil, op)
+		return err
+	}
+	return segmentError(s.index, s.handle.Do(op))
+}

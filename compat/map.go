@@ -1,0 +1,98 @@
+package compat
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"runtime"
+
+	"github.com/seglock/seglock/internal/mapped"
+	"github.com/seglock/seglock/internal/wait"
+	"github.com/seglock/seglock/rwulock"
+)
+
+// A Map is an open Chronicle Map or Chronicle Set. It is safe for concurrent use.
+//
+// Its locks are not reentrant: a function or loop body that a Map calls under a
+// lock must not take that segment's lock again, by any method. Every wait for a
+// lock ends with its context or, if that has no deadline, after 60 s, with a
+// [*timeout.Error] and the number of the segment.
+//
+// No content of the file can make a Map panic. Truncating the file under it can
+// crash the process, as it can a JVM.
+type Map struct {
+	layout
+	file    *mapped.File
+	mem     []byte // the file up to its extra tiers
+	extra   extraTiers
+	gate    *wait.Gate // nil unless segments lock their words directly
+	tracker *tracker   // nil unless they lock through a side table
+}
+
+// Open opens a map for locking, reading and changing.
+//
+// It waits for a file that is being created or recovered until ctx ends. If ctx
+// has no deadline it gives up after 60 s, or after 2 s if the file is still empty.
+// The error then matches [ErrNotReady].
+//
+// Like a JVM, an open Map holds the shared file lock that keeps Chronicle's
+// recovery out. Opening writes nothing, and costs the same for any size of map.
+func Open(ctx context.Context, path string) (*Map, error) {
+	m, err := open(ctx, path, mapped.Options{})
+	if err != nil {
+		return nil, err
+	}
+	global, err := m.GlobalLock()
+	if err != nil {
+		return nil, errors.Join(err, m.Close())
+	}
+	m.gate = (*wait.Sealed)(global).Inner().Gate
+	return m, nil
+}
+
+// OpenReadOnly opens a map for inspection. It waits as [Open] does, but needs no
+// write permission and takes no lock of any kind, not even on the file. States and
+// counters can be read; whatever needs a lock fails with [ErrReadOnly].
+func OpenReadOnly(ctx context.Context, path string) (*Map, error) {
+	return open(ctx, path, mapped.Options{ReadOnly: true, KeepAtime: true})
+}
+
+func open(ctx context.Context, path string, o mapped.Options) (*Map, error) {
+	f, err := mapped.Open(path, o)
+	if err != nil {
+		return nil, err
+	}
+	l, err := awaitLayout(ctx, f, !o.ReadOnly)
+	if err != nil {
+		return nil, errors.Join(&fs.PathError{Op: "open", Path: path, Err: err}, f.Close())
+	}
+	mem, err := f.Map(0, l.bulksAt())
+	if err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	f.Pin()
+	return &Map{layout: *l, file: f, mem: mem}, nil
+}
+
+// Close ends the waits for m's locks with [ErrClosed], and drops the file lock.
+// Later acquires fail likewise. A lock that is held stays held and can still be
+// released; the memory is unmapped once m and its segments are unreachable.
+// Closing again does nothing.
+func (m *Map) Close() error { return m.file.Close() }
+
+// Check reports whether the path still names the file that m has open, at its
+// full length. The errors are those of offheap's Check.
+func (m *Map) Check() error { return m.file.Check() }
+
+// Header describes the map.
+func (m *Map) Header() Header { return m.header }
+
+// GlobalLock returns the lock that a JVM write-locks while it adds a tier. Java
+// waits only 2 s for it, so hold it briefly if at all. It is never tracked.
+func (m *Map) GlobalLock() (*rwulock.Handle, error) { return m.file.Handle(m.mem, m.globalAt) }
+
+// GlobalState returns the state of the global lock, also on a read-only map.
+func (m *Map) GlobalState() rwulock.State {
+	defer runtime.KeepAlive(m)
+	return rwulock.State(load64(m.mem, m.globalAt))
+}

@@ -1,0 +1,127 @@
+package compat
+
+import (
+	"context"
+	"errors"
+	"iter"
+
+	"github.com/seglock/seglock/rwulock"
+)
+
+// Get appends the value of key to dst, under the read lock of its segment. It
+// allocates nothing if dst has room. On an error, such as [ErrNotFound], it
+// returns dst as it was.
+func (m *Map) Get(ctx context.Context, key, dst []byte) ([]byte, error) {
+	hash := m.hash(key)
+	s := m.segment(m.segmentOf(hash))
+	if err := s.ReadLock(ctx); err != nil {
+		return dst, err
+	}
+	var e entry
+	result := dst
+	err := m.find(s.index, hash, key, &e)
+	if err == nil {
+		result = append(dst, e.value()...)
+	}
+	if released := s.ReadUnlock(); released != nil {
+		return dst, errors.Join(err, released)
+	}
+	return result, err
+}
+
+// View is [Map.Get] without the copy: it calls fn under the read lock, and returns
+// its error. The value is the file's own memory, which fn must not change or keep.
+func (m *Map) View(ctx context.Context, key []byte, fn func(value []byte) error) error {
+	hash := m.hash(key)
+	s := m.segment(m.segmentOf(hash))
+	return s.Read(ctx, func() error {
+		var e entry
+		if err := m.find(s.index, hash, key, &e); err != nil {
+			return err
+		}
+		return fn(e.value())
+	})
+}
+
+// ViewKeys is [Map.View] for several keys at one instant. It locks their segments
+// as [Map.Hold] does. values[i] belongs to keys[i], and is nil if that is absent.
+func (m *Map) ViewKeys(ctx context.Context, keys [][]byte, fn func(values [][]byte) error) error {
+	return m.holdKeys(ctx, rwulock.Read, keys, func(entries []entry) error {
+		values := make([][]byte, len(keys))
+		for i := range entries {
+			values[i] = entries[i].value()
+		}
+		return fn(values)
+	})
+}
+
+// holdKeys calls fn with the entries of keys, of which the absent ones are zero.
+func (m *Map) holdKeys(ctx context.Context, mode rwulock.Mode, keys [][]byte, fn func([]entry) error) error {
+	segments := make([]int, len(keys))
+	for i, key := range keys {
+		segments[i] = m.segmentOf(m.hash(key))
+	}
+	return m.Hold(ctx, mode, segments, func() error {
+		entries := make([]entry, len(keys))
+		for i, key := range keys {
+			if err := m.find(segments[i], m.hash(key), key, &entries[i]); errors.Is(err, ErrNotFound) {
+				entries[i] = entry{}
+			} else if err != nil {
+				return err
+			}
+		}
+		return fn(entries)
+	})
+}
+
+// All ranges over the map, one segment after another as by [Segment.All]. It is
+// therefore not a picture of one instant; [Map.Snapshot] is.
+//
+// A segment that is stuck or damaged yields an error that names it, and the loop
+// may go on to the next. It ends after an error that would only recur, such as that
+// of ctx.
+func (m *Map) All(ctx context.Context) iter.Seq2[Entry, error] {
+	return func(yield func(Entry, error) bool) {
+		for index := range m.header.Segments {
+			if err := m.checkWalkable(ctx); err != nil {
+				yield(Entry{}, err)
+				return
+			}
+			s := m.segment(index)
+			for e, err := range s.All(ctx) {
+				if !yield(e, err) || err != nil && ctx.Err() != nil {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (m *Map) checkWalkable(ctx context.Context) error {
+	switch {
+	case m.file.Closed():
+		return ErrClosed
+	case m.readOnly():
+		return ErrReadOnly
+	case m.unreadable != nil:
+		return m.unreadable
+	}
+	return ctx.Err()
+}
+
+// Len counts the entries, reading the counters of one segment after another under
+// its update lock. [Segment.Counters] needs no lock.
+func (m *Map) Len(ctx context.Context) (int64, error) {
+	var n int64
+	for index := range m.header.Segments {
+		s := m.segment(index)
+		if err := s.Update(ctx, func() error {
+			c, err := s.Counters()
+			n += c.Entries
+			return err
+		}); err != nil {
+			return 0, err
+		}
+	}
+	return n, nil
+}

@@ -1,0 +1,157 @@
+package compat
+
+import (
+	"context"
+	"fmt"
+	"iter"
+	"runtime"
+
+	"github.com/seglock/seglock/internal/wait"
+	"github.com/seglock/seglock/rwulock"
+)
+
+// A Segment is one lock of a [Map] and the entries that it guards. It is a
+// [rwulock.Locker], and the very lock that Java's queryContext takes.
+//
+// It has no state of its own: goroutines may share one, and a hold taken through
+// one Segment can be released through another of the same Map and index. JVMs spin
+// while they wait and give up after 60 s, so keep holds short.
+type Segment struct {
+	handle wait.Handle // its Gate is nil if the map is read-only or tracked
+	m      *Map
+	index  int
+}
+
+// Segment returns the segment with an index from 0 to Header().Segments-1. Any
+// other is [rwulock.ErrOutOfRange].
+func (m *Map) Segment(index int) (*Segment, error) {
+	if err := m.checkIndex(index); err != nil {
+		return nil, err
+	}
+	s := m.segment(index)
+	return &s, nil
+}
+
+// SegmentFor returns the segment that holds key, or would hold it.
+func (m *Map) SegmentFor(key []byte) *Segment {
+	s := m.segment(m.segmentOf(m.hash(key)))
+	return &s
+}
+
+func (m *Map) segment(index int) Segment {
+	return Segment{wait.Handle{Word: wordAt(m.mem, m.segmentAt(index)), Gate: m.gate}, m, index}
+}
+
+func (m *Map) checkIndex(index int) error {
+	if index < 0 || index >= m.header.Segments {
+		return fmt.Errorf("segment %d of a map with %d: %w", index, m.header.Segments, rwulock.ErrOutOfRange)
+	}
+	return nil
+}
+
+func segmentError(index int, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("segment %d: %w", index, err)
+}
+
+// Index returns what Java calls segmentIndex.
+func (s *Segment) Index() int { return s.index }
+
+// Counters are a segment's own bookkeeping.
+type Counters struct {
+	Entries int64 // as Java's size counts them
+	Deleted int64 // entries that a replicated map keeps after their removal
+	Tiers   int   // one, and more once the segment has overflowed
+}
+
+// Counters takes no lock, and works on a read-only map. The numbers are exact if
+// the caller holds the update or write lock.
+func (s *Segment) Counters() (Counters, error) {
+	defer runtime.KeepAlive(s)
+	var c Counters
+	if s.m.file.Closed() {
+		return c, segmentError(s.index, ErrClosed)
+	}
+	for t := s.m.firstTier(s.index); ; {
+		deleted := int64(load32(t.counts, t.deletedAt))
+		c = Counters{c.Entries + int64(load32(t.counts, 0)) - deleted, c.Deleted + deleted, c.Tiers + 1}
+		if more, err := s.m.advance(&t); !more {
+			return c, segmentError(s.index, err)
+		}
+	}
+}
+
+// Find is [Map.View] for a caller that already holds a lock on s, in any mode. The
+// result is the file's own memory: do not change it, nor use it after the release.
+//
+// It fails with [rwulock.ErrNotHeld] if nobody holds s, and with
+// [rwulock.ErrOutOfRange] for a key of another segment.
+func (s *Segment) Find(key []byte) ([]byte, error) {
+	defer runtime.KeepAlive(s)
+	var e entry
+	state := s.State()
+	if _, err := s.findHeld(key, state.Readers() > 0 || state.UpdateLocked() || state.WriteLocked(), &e); err != nil {
+		return nil, err
+	}
+	return e.value(), nil
+}
+
+// Replace is [Map.Replace] for a caller that already holds the write lock on s. It
+// fails as [Segment.Find] does.
+func (s *Segment) Replace(key, value []byte) error {
+	defer runtime.KeepAlive(s)
+	if err := s.m.checkChangeable(); err != nil {
+		return err
+	}
+	var e entry
+	hash, err := s.findHeld(key, s.State().WriteLocked(), &e)
+	if err != nil {
+		return err
+	}
+	if err := s.m.checkStore(&e, hash, len(value)); err != nil {
+		return err
+	}
+	s.m.store(&e, hash, value)
+	return nil
+}
+
+func (s *Segment) findHeld(key []byte, held bool, e *entry) (hash uint64, err error) {
+	hash = s.m.hash(key)
+	switch home := s.m.segmentOf(hash); {
+	case s.m.file.Closed():
+		err = ErrClosed
+	case s.m.readOnly():
+		err = ErrReadOnly
+	case home != s.index:
+		err = fmt.Errorf("the key belongs to segment %d: %w", home, rwulock.ErrOutOfRange)
+	case !held:
+		err = rwulock.ErrNotHeld
+	default:
+		return hash, s.m.find(s.index, hash, key, e)
+	}
+	return hash, segmentError(s.index, err)
+}
+
+// An Entry is a key and its value in the file's own memory. Do not change them,
+// nor use them after the loop body that they were given to.
+type Entry struct{ Key, Value []byte }
+
+// All ranges over the entries of s in no particular order. Like Java it holds the
+// update lock throughout, so lookups go on and changes wait. It releases the lock
+// on break and on panic too. An error is yielded last, with an empty Entry.
+func (s *Segment) All(ctx context.Context) iter.Seq2[Entry, error] {
+	return func(yield func(Entry, error) bool) {
+		more := true
+		err := s.Update(ctx, func() error {
+			return s.m.walk(s.index, func(e Entry) bool {
+				more = yield(e, nil)
+				return more
+			})
+		})
+		if err != nil && more {
+			yield(Entry{}, err)
+		}
+	}
+}

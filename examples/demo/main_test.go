@@ -1,0 +1,18 @@
+package main
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/seglock/seglock/internal/jvm"
+)
+
+func TestDemoLosesNoUpdate(t *testing.T) {
+	jvm.Require(t)
+	var out strings.Builder
+	require.NoError(t, run(t.Context(), &out, 200*time.Millisecond))
+	require.Contains(t, out.String(), "No update was lost")
+}
