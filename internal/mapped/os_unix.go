@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 )
@@ -19,4 +20,16 @@ func openFile(path string, flag int, keepAtime bool) (*os.File, error) {
 		}
 	}
 	return os.OpenFile(path, flag, 0o666)
+}
+
+// CopyAccess gives f the owner, group and permissions of from, as far as it may.
+func (f *File) CopyAccess(from *File) {
+	info, err := from.os.Stat()
+	if err != nil {
+		return
+	}
+	if st, ok := info.Sys().(*syscall.Stat_t); ok && f.os.Chown(int(st.Uid), int(st.Gid)) != nil {
+		_ = f.os.Chown(-1, int(st.Gid))
+	}
+	_ = f.os.Chmod(info.Mode().Perm())
 }

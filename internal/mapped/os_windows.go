@@ -60,3 +60,6 @@ func (f *File) Identity() (id string, err error) {
 
 // Boot returns "": Windows has no documented name for a boot.
 func Boot() string { return "" }
+
+// CopyAccess does nothing: a new file inherits its folder's access list.
+func (f *File) CopyAccess(*File) {}

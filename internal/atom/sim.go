@@ -1,0 +1,47 @@
+//go:build seglock_sim
+
+package atom
+
+import "unsafe"
+
+// Hook, if set, runs every access to a cell. It gets the cell's address, and
+// access returns the value before and after.
+var Hook func(addr uintptr, access func() (before, after uint64))
+
+type cell[T uint32 | uint64] struct{ v T }
+
+// Uint64 is a shared 64-bit cell.
+type Uint64 = cell[uint64]
+
+// Uint32 is a shared 32-bit cell.
+type Uint32 = cell[uint32]
+
+// apply is atomic because the scheduler runs one actor at a time.
+func (c *cell[T]) apply(change func(T) T) (old T) {
+	access := func() (uint64, uint64) {
+		old, c.v = c.v, change(c.v)
+		return uint64(old), uint64(c.v)
+	}
+	if Hook == nil {
+		access()
+	} else {
+		Hook(uintptr(unsafe.Pointer(c)), access)
+	}
+	return old
+}
+
+func (c *cell[T]) Load() T      { return c.apply(func(v T) T { return v }) }
+func (c *cell[T]) Store(x T)    { c.Swap(x) }
+func (c *cell[T]) Swap(x T) T   { return c.apply(func(T) T { return x }) }
+func (c *cell[T]) Add(x T) T    { return c.apply(func(v T) T { return v + x }) + x }
+func (c *cell[T]) And(mask T) T { return c.apply(func(v T) T { return v & mask }) }
+func (c *cell[T]) Or(mask T) T  { return c.apply(func(v T) T { return v | mask }) }
+
+func (c *cell[T]) CompareAndSwap(old, next T) bool {
+	return old == c.apply(func(v T) T {
+		if v == old {
+			return next
+		}
+		return v
+	})
+}
