@@ -51,7 +51,8 @@ func (m *Map) find(segment int, hash uint64, key []byte, e *entry) error {
 	if want == 0 {
 		want = m.keyMask
 	}
-	for t := m.firstTier(segment); ; {
+	var t tier
+	for m.begin(&t, segment); ; {
 		for probe := int64(0); ; probe++ {
 			if probe == m.slots {
 				return segmentError(segment, fmt.Errorf("%w: a tier has no empty slot", ErrDamaged))
@@ -88,7 +89,8 @@ func (m *Map) walk(segment int, yield func(Entry) bool) error {
 		return m.unreadable
 	}
 	var e entry
-	for t := m.firstTier(segment); ; {
+	var t tier
+	for m.begin(&t, segment); ; {
 		for i := range m.slots {
 			switch slot := m.slot(&t, i); {
 			case slot == 0:

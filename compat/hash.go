@@ -7,19 +7,33 @@ import (
 	"github.com/cespare/xxhash/v2"
 )
 
-// hash returns the hash that places a key, which is XXH64 but for one case.
-func (l *layout) hash(key []byte) uint64 {
-	if l.signedIntegerKeys && len(key) == 4 {
-		return signedIntegerHash(int32(binary.LittleEndian.Uint32(key)))
-	}
-	return xxhash.Sum64(key)
-}
+// The constants of XXH64.
+const (
+	prime1 = 0x9e3779b185ebca87
+	prime2 = 0xc2b2ae3d27d4eb4f
+	prime3 = 0x165667b19e3779f9
+	prime4 = 0x85ebca77c2b2ae63
+	prime5 = 0x27d4eb2f165667c5
+)
 
-// signedIntegerHash is XXH64 of four bytes as Chronicle computed it for Integer keys
-// before 3.13, extending their sign.
-func signedIntegerHash(key int32) uint64 {
-	const prime1, prime2, prime3, prime5 = 0x9e3779b185ebca87, 0xc2b2ae3d27d4eb4f, 0x165667b19e3779f9, 0x27d4eb2f165667c5
-	h := bits.RotateLeft64((prime5+4)^uint64(key)*prime1, 23)*prime2 + prime3
+// hash returns the XXH64 that places a key. Numbers are hashed here, since the call
+// into the library would be a quarter of their lookup, and since Chronicle extended
+// the sign of an Integer before 3.13.
+func (l *layout) hash(key []byte) uint64 {
+	var h uint64
+	switch len(key) {
+	case 8:
+		lane := bits.RotateLeft64(binary.LittleEndian.Uint64(key)*prime2, 31)
+		h = bits.RotateLeft64((prime5+8)^lane*prime1, 27)*prime1 + prime4
+	case 4:
+		lane := uint64(binary.LittleEndian.Uint32(key))
+		if l.signedIntegerKeys {
+			lane = uint64(int32(lane))
+		}
+		h = bits.RotateLeft64((prime5+4)^lane*prime1, 23)*prime2 + prime3
+	default:
+		return xxhash.Sum64(key)
+	}
 	h = (h ^ h>>33) * prime2
 	h = (h ^ h>>29) * prime3
 	return h ^ h>>32

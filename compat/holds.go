@@ -7,8 +7,9 @@ import (
 	"slices"
 
 	"github.com/seglock/seglock/internal/wait"
-	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
+	"github.com/seglock/seglock/timeout"
 )
 
 // Hold calls fn while it holds several segments in one mode, and releases them
@@ -39,31 +40,79 @@ func (m *Map) Hold(ctx context.Context, mode rwulock.Mode, segments []int, fn fu
 	}, h.releaseAll)
 }
 
-// holds is a set of segments held in one mode, by one goroutine at a time.
+// holds is a set of segments held in one mode, by one goroutine at a time. In a
+// tracked map they share one owner, however many they are.
 type holds struct {
-	m    *Map
-	mode rwulock.Mode
-	held []int // ascending
+	m     *Map
+	mode  rwulock.Mode
+	held  []hold // ascending
+	owner *locktable.Owner
 }
 
-var lockOps = [...]*word.Op{rwulock.Read: &word.ReadLock, rwulock.Update: &word.UpdateLock, rwulock.Write: &word.WriteLock}
+type hold struct {
+	index int
+	lock  rwulock.Locker
+}
+
+var methodsOf = [...]struct {
+	lock   func(rwulock.Locker, context.Context) error
+	unlock func(rwulock.Locker) error
+}{
+	rwulock.Read:   {rwulock.Locker.ReadLock, rwulock.Locker.ReadUnlock},
+	rwulock.Update: {rwulock.Locker.UpdateLock, rwulock.Locker.UpdateUnlock},
+	rwulock.Write:  {rwulock.Locker.WriteLock, rwulock.Locker.WriteUnlock},
+}
 
 func (h *holds) take(ctx context.Context, index int) error {
-	s := h.m.segment(index)
-	if err := s.lock(ctx, lockOps[h.mode]); err != nil {
+	lock, err := h.locker(ctx, index)
+	if err == nil {
+		err = methodsOf[h.mode].lock(lock, ctx)
+	}
+	if err != nil {
+		return h.name(index, err)
+	}
+	h.held = append(h.held, hold{index, lock})
+	return nil
+}
+
+func (h *holds) locker(ctx context.Context, index int) (_ rwulock.Locker, err error) {
+	if h.m.tracker == nil {
+		return h.m.Segment(index)
+	}
+	if h.owner == nil {
+		if h.owner, err = h.m.tracker.await(ctx, timeout.Limit{}); err != nil {
+			return nil, err
+		}
+		h.owner.SetLimit(timeout.Limit{})
+	}
+	return h.owner.Lock(SegmentGroup, index)
+}
+
+// name words a table's errors as a Segment does its own.
+func (h *holds) name(index int, err error) error {
+	if h.m.tracker == nil {
 		return err
 	}
-	h.held = append(h.held, index)
-	return nil
+	return segmentError(index, err)
 }
 
 // releaseBelow releases the segments whose index is less than end.
 func (h *holds) releaseBelow(end int) (err error) {
-	for ; len(h.held) > 0 && h.held[0] < end; h.held = h.held[1:] {
-		s := h.m.segment(h.held[0])
-		err = errors.Join(err, s.release(word.Unlock(lockOps[h.mode].Grant)))
+	for ; len(h.held) > 0 && h.held[0].index < end; h.held = h.held[1:] {
+		err = errors.Join(err, h.name(h.held[0].index, methodsOf[h.mode].unlock(h.held[0].lock)))
 	}
 	return err
 }
 
-func (h *holds) releaseAll() error { return h.releaseBelow(h.m.header.Segments) }
+func (h *holds) releaseAll() error {
+	err := h.releaseBelow(h.m.header.Segments)
+	switch {
+	case h.owner == nil:
+	case err != nil: // it may still have a note on a broken word
+		_ = h.owner.Close()
+	default:
+		h.m.tracker.retire(h.owner)
+	}
+	h.owner = nil
+	return err
+}

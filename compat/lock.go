@@ -14,7 +14,8 @@ import (
 var _ rwulock.Locker = (*Segment)(nil)
 
 // With returns the same segment, waiting for its lock with the given strategy, nil
-// for the default, and limit, zero for the default.
+// for the default, and limit, zero for the default. A tracked map waits in its
+// table's queue, and ignores the strategy.
 func (s *Segment) With(strategy yield.Strategy, limit timeout.Limit) *Segment {
 	with := *s
 	with.handle.Strategy, with.handle.Limit = strategy, limit
@@ -108,37 +109,61 @@ func (s *Segment) unlockExclusive() error {
 	return s.UpdateUnlock()
 }
 
-// alone applies op if s locks its word directly and has it to itself.
-func (s *Segment) alone(op *word.Op) bool {
-	h := &s.handle
-	return word.Fast && h.Gate != nil && !h.Gate.Closed() && h.Word.CompareAndSwap(op.Drop, op.Grant)
+// detour is the gate of maps that are read-only or tracked. Being closed, it turns
+// them off the fast path at no cost to the others.
+var detour = func() *wait.Gate {
+	g := new(wait.Gate)
+	g.Init()
+	g.Close()
+	return g
+}()
+
+// alone applies op if the word is locked directly and nobody else has a part in it.
+func alone(g *wait.Gate, w *word.Word, op *word.Op) bool {
+	return word.Fast && !g.Closed() && w.CompareAndSwap(op.Drop, op.Grant)
 }
 
 func (s *Segment) try(op *word.Op) (bool, error) {
-	if s.alone(op) {
+	if alone(s.handle.Gate, s.handle.Word, op) {
 		return true, nil
 	}
-	if s.handle.Gate == nil {
-		return s.indirect(nil, op)
-	}
-	ok, err := s.handle.Try(op)
-	return ok, segmentError(s.index, err)
+	return s.trySlow(op)
 }
 
 func (s *Segment) lock(ctx context.Context, op *word.Op) error {
-	if s.alone(op) {
+	if alone(s.handle.Gate, s.handle.Word, op) {
 		return nil
 	}
 	return s.lockSlow(ctx, op)
 }
 
-func (s *Segment) lockSlow(ctx context.Context, op *word.Op) error {
-	if s.handle.Gate == nil {
-		_, err := s.indirect(ctx, op)
-		return err
+func (s *Segment) release(op *word.Op) error {
+	if alone(s.handle.Gate, s.handle.Word, op) {
+		return nil
 	}
-	if op == &word.ReadLock { // beside other readers, which is no reason to allocate
-		if ok, err := s.try(op); ok || err != nil {
+	return s.releaseSlow(op)
+}
+
+func (s *Segment) trySlow(op *word.Op) (ok bool, err error) {
+	switch {
+	case s.m.tracker != nil:
+		ok, err = s.m.tracker.step(s.index, op)
+	case s.m.readOnly():
+		err = ErrReadOnly
+	default:
+		ok, err = s.handle.Try(op)
+	}
+	return ok, segmentError(s.index, err)
+}
+
+func (s *Segment) lockSlow(ctx context.Context, op *word.Op) error {
+	switch {
+	case s.m.tracker != nil:
+		return segmentError(s.index, s.m.tracker.acquire(ctx, s.index, op, s.handle.Limit))
+	case s.m.readOnly():
+		return segmentError(s.index, ErrReadOnly)
+	case op == &word.ReadLock: // other readers are no reason to allocate
+		if ok, err := s.trySlow(op); ok || err != nil {
 			return err
 		}
 	}
@@ -146,12 +171,9 @@ func (s *Segment) lockSlow(ctx context.Context, op *word.Op) error {
 	return segmentError(s.index, h.Acquire(ctx, op))
 }
 
-func (s *Segment) release(op *word.Op) error {
-	if s.alone(op) {
-		return nil
-	}
-	if s.handle.Gate == nil {
-		_, err := s.indirect(nil, op)
+func (s *Segment) releaseSlow(op *word.Op) error {
+	if s.handle.Gate == detour {
+		_, err := s.trySlow(op)
 		return err
 	}
 	return segmentError(s.index, s.handle.Do(op))

@@ -13,7 +13,7 @@ import (
 )
 
 // lockingOpeners are the ways to open a map whose locks must behave alike.
-var lockingOpeners = map[string]opener{"direct": Open}
+var lockingOpeners = map[string]opener{"direct": Open, "tracked": OpenTracked}
 
 func TestASegmentBehavesAsABareLock(t *testing.T) {
 	expired, cancel := context.WithCancel(t.Context())

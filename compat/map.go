@@ -25,8 +25,8 @@ type Map struct {
 	file    *mapped.File
 	mem     []byte // the file up to its extra tiers
 	extra   extraTiers
-	gate    *wait.Gate // nil unless segments lock their words directly
-	tracker *tracker   // nil unless they lock through a side table
+	gate    *wait.Gate // the file's, or detour
+	tracker *tracker   // nil unless the map is tracked
 }
 
 // Open opens a map for locking, reading and changing.
@@ -71,14 +71,21 @@ func open(ctx context.Context, path string, o mapped.Options) (*Map, error) {
 		return nil, errors.Join(err, f.Close())
 	}
 	f.Pin()
-	return &Map{layout: *l, file: f, mem: mem}, nil
+	return &Map{layout: *l, file: f, mem: mem, gate: detour}, nil
 }
+
+func (m *Map) readOnly() bool { return m.gate == detour && m.tracker == nil }
 
 // Close ends the waits for m's locks with [ErrClosed], and drops the file lock.
 // Later acquires fail likewise. A lock that is held stays held and can still be
 // released; the memory is unmapped once m and its segments are unreachable.
 // Closing again does nothing.
-func (m *Map) Close() error { return m.file.Close() }
+func (m *Map) Close() error {
+	if m.tracker != nil {
+		return errors.Join(m.file.Close(), m.tracker.close())
+	}
+	return m.file.Close()
+}
 
 // Check reports whether the path still names the file that m has open, at its
 // full length. The errors are those of offheap's Check.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"iter"
 
+	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -12,19 +13,27 @@ import (
 // allocates nothing if dst has room. On an error, such as [ErrNotFound], it
 // returns dst as it was.
 func (m *Map) Get(ctx context.Context, key, dst []byte) ([]byte, error) {
+	// This is View spelled out, making a Segment only if the lock is not free.
 	hash := m.hash(key)
-	s := m.segment(m.segmentOf(hash))
-	if err := s.ReadLock(ctx); err != nil {
-		return dst, err
+	index := m.segmentOf(hash)
+	lock := wordAt(m.mem, m.segmentAt(index))
+	if !alone(m.gate, lock, &word.ReadLock) {
+		s := m.segment(index)
+		if err := s.lockSlow(ctx, &word.ReadLock); err != nil {
+			return dst, err
+		}
 	}
 	var e entry
 	result := dst
-	err := m.find(s.index, hash, key, &e)
+	err := m.find(index, hash, key, &e)
 	if err == nil {
 		result = append(dst, e.value()...)
 	}
-	if released := s.ReadUnlock(); released != nil {
-		return dst, errors.Join(err, released)
+	if !alone(m.gate, lock, &word.ReadUnlock) {
+		s := m.segment(index)
+		if released := s.releaseSlow(&word.ReadUnlock); released != nil {
+			return dst, errors.Join(err, released)
+		}
 	}
 	return result, err
 }

@@ -4,9 +4,11 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"math/rand/v2"
 	"strings"
 	"testing"
 
+	"github.com/cespare/xxhash/v2"
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/internal/race"
@@ -204,6 +206,15 @@ func TestParsingBadBytes(t *testing.T) {
 	_, err = ParseDouble(nil)
 	require.ErrorIs(t, err, ErrLength)
 	require.Equal(t, "a\ufffdb\ufffd😀", ParseString([]byte("a\xed\xa0\xbdb\xff😀")))
+}
+
+func TestHashIsXXH64(t *testing.T) {
+	var l layout
+	key, random := make([]byte, 9), rand.NewChaCha8([32]byte{})
+	for i := range 1000 {
+		_, _ = random.Read(key)
+		require.Equal(t, xxhash.Sum64(key[:i%10]), l.hash(key[:i%10]))
+	}
 }
 
 func BenchmarkGet(b *testing.B) {

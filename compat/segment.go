@@ -17,7 +17,7 @@ import (
 // one Segment can be released through another of the same Map and index. JVMs spin
 // while they wait and give up after 60 s, so keep holds short.
 type Segment struct {
-	handle wait.Handle // its Gate is nil if the map is read-only or tracked
+	handle wait.Handle
 	m      *Map
 	index  int
 }
@@ -74,9 +74,11 @@ func (s *Segment) Counters() (Counters, error) {
 	if s.m.file.Closed() {
 		return c, segmentError(s.index, ErrClosed)
 	}
-	for t := s.m.firstTier(s.index); ; {
-		deleted := int64(load32(t.counts, t.deletedAt))
-		c = Counters{c.Entries + int64(load32(t.counts, 0)) - deleted, c.Deleted + deleted, c.Tiers + 1}
+	var t tier
+	for s.m.begin(&t, s.index); ; {
+		mem, at := s.m.counters(&t)
+		deleted := int64(load32(mem, at.deleted))
+		c = Counters{c.Entries + int64(load32(mem, at.entries)) - deleted, c.Deleted + deleted, c.Tiers + 1}
 		if more, err := s.m.advance(&t); !more {
 			return c, segmentError(s.index, err)
 		}

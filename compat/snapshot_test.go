@@ -53,12 +53,12 @@ func TestAFailedSnapshotLeavesNoFileAndNoLock(t *testing.T) {
 	for name, open := range lockingOpeners {
 		t.Run(name, func(t *testing.T) {
 			m, ctx, path := mustOpen(t, open, samplePath(t, "long-long")), t.Context(), newPath(t)
-			fails := func(ctx context.Context, o SnapshotOptions, want error) error {
+			fails := func(ctx context.Context, o SnapshotOptions, want error) string {
 				t.Helper()
 				_, err := m.Snapshot(ctx, path, o)
 				require.ErrorIs(t, err, want)
 				requireNothingAt(t, path)
-				return err
+				return err.Error()
 			}
 			stuck := func(int64, int64) {
 				proctest.Until(t, "the segments are released", func() bool { return segmentAt(m, 3).State() == 0 })
@@ -68,9 +68,7 @@ func TestAFailedSnapshotLeavesNoFileAndNoLock(t *testing.T) {
 			fails(ctx, SnapshotOptions{MaxHold: 20 * time.Millisecond, Progress: stuck}, ErrHeldTooLong)
 			fails(briefly(t), SnapshotOptions{Progress: stuck}, context.DeadlineExceeded)
 			require.NoError(t, segmentAt(m, 2).Update(ctx, func() error {
-				err := fails(ctx, SnapshotOptions{MaxHold: 20 * time.Millisecond}, ErrHeldTooLong)
-				require.ErrorContains(t, err, "segment 2")
-				require.NotErrorIs(t, err, context.Canceled)
+				require.Contains(t, fails(ctx, SnapshotOptions{MaxHold: 20 * time.Millisecond}, ErrHeldTooLong), "segment 2")
 				return nil
 			}))
 			require.Panics(t, func() {

@@ -7,32 +7,41 @@ import (
 	"sync/atomic"
 )
 
-// A segment is a chain of tiers, each a small hash table with its entries. The
-// first tier keeps its counters in the segment's header, the others in themselves.
+// A segment is a chain of tiers, each a small hash table with its entries.
 type tier struct {
-	mem    []byte
-	at     int64  // in the file
-	link   []byte // the index of the next tier, or zero
-	index  uint64 // counted from one, through the first tiers and then the extra ones
-	counts []byte // the entries at 0, and those among them marked deleted at deletedAt
-	// deletedAt differs between the two kinds of tier.
-	deletedAt int64
+	mem   []byte
+	at    int64  // in the file
+	index uint64 // counted from one, through the first tiers and then the extra ones
 }
 
-func (m *Map) firstTier(segment int) tier {
-	at, header := m.tierAt(segment), m.mem[m.segmentAt(segment):]
-	return tier{m.mem[at : at+m.tierSize], at, header[16:], uint64(m.header.Segments), header[8:], 16}
+// counterOffsets places a tier's counters: the index of the next tier, or zero; its
+// entries; and those among them that are marked deleted.
+type counterOffsets struct{ next, entries, deleted int64 }
+
+// counters returns a first tier's segment header, or an extra tier's own counters.
+func (m *Map) counters(t *tier) ([]byte, counterOffsets) {
+	if t.index <= uint64(m.header.Segments) {
+		return m.mem[m.segmentAt(int(t.index-1)):], counterOffsets{16, 8, 24}
+	}
+	return t.mem[m.countersAt:], counterOffsets{0, 32, 36}
+}
+
+// begin moves t to the first tier of a segment.
+func (m *Map) begin(t *tier, segment int) {
+	at := m.tierAt(segment)
+	t.mem, t.at, t.index = m.mem[at:at+m.tierSize], at, uint64(segment)+1
 }
 
 // advance moves t to the next tier of its chain, if there is one.
 func (m *Map) advance(t *tier) (bool, error) {
-	next := load64(t.link, 0)
+	counters, at := m.counters(t)
+	next := load64(counters, at.next)
 	if next == 0 {
 		return false, nil
 	}
 	// Java hands tiers out in ascending order and never frees one. Insisting on that
 	// rules out cycles.
-	if next <= t.index || next > maxBytes/uint64(m.tierSize) {
+	if next <= max(t.index, uint64(m.header.Segments)) || next > maxBytes/uint64(m.tierSize) {
 		return false, fmt.Errorf("%w: its chain of tiers cannot go on to tier %d", ErrDamaged, next)
 	}
 	extra := int64(next) - int64(m.header.Segments) - 1
@@ -42,9 +51,7 @@ func (m *Map) advance(t *tier) (bool, error) {
 		return false, err
 	}
 	off := (bulk-r.first)*m.bulkSize + m.bulkTiersAt + extra%m.tiersInBulk*m.tierSize
-	mem := r.mem[off : off+m.tierSize]
-	counters := mem[m.countersAt:]
-	*t = tier{mem, m.bulksAt() + r.first*m.bulkSize + off, counters, next, counters[32:], 4}
+	t.mem, t.at, t.index = r.mem[off:off+m.tierSize], m.bulksAt()+r.first*m.bulkSize+off, next
 	return true, nil
 }
 

@@ -2,14 +2,242 @@ package compat
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
 
+	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/locktable"
+	"github.com/seglock/seglock/rwulock"
+	"github.com/seglock/seglock/timeout"
 )
 
-type tracker struct{}
+// SegmentGroup is the one group of a tracked map's side table. Its lock i is
+// segment i.
+const SegmentGroup = "segments"
 
-func (m *Map) readOnly() bool { return m.gate == nil && m.tracker == nil }
+// OpenTracked is [Open] with crash tracking. Every segment lock that the Map takes,
+// by any method, is noted in a side table, at [locktable.SidePath], which is created
+// if need be. Nothing of that is written to the map's own file.
+//
+// If the process dies, any other that has the map open in this way, or opens it so
+// later, undoes the read locks and waits that it provably had, while JVMs run on.
+// Its update and write locks, and whatever is in doubt, are reported by
+// [locktable.Table.Status] and left as they are. Nothing is known of a dead JVM's
+// holds, nor of those taken through [Open].
+//
+// A tracked Map is used like any other, but can release only its own holds. Each
+// of them takes one of the table's owners while it lasts, as does each call of
+// [Map.Hold] or [Map.Snapshot] for all its segments. When none is free, acquires
+// wait for one and tries fail with [locktable.ErrFull].
+func OpenTracked(ctx context.Context, path string) (*Map, error) {
+	m, err := open(ctx, path, mapped.Options{KeepAtime: true})
+	if err != nil {
+		return nil, err
+	}
+	table, err := locktable.Beside(ctx, path, locktable.Config{Groups: []locktable.Group{
+		{Name: SegmentGroup, Locks: m.header.Segments, Offset: m.segmentsAt, Stride: m.segmentStride},
+	}})
+	if err != nil {
+		return nil, errors.Join(err, m.Close())
+	}
+	m.tracker = &tracker{
+		table: table,
+		// Few, because other processes need owners too.
+		idle:    make(chan *locktable.Owner, min(runtime.GOMAXPROCS(0), 16)),
+		holders: map[holding][]holder{},
+	}
+	if err := m.Check(); err != nil { // or the table has mapped another file
+		return nil, errors.Join(err, m.Close())
+	}
+	return m, nil
+}
 
-func (s *Segment) indirect(context.Context, *word.Op) (bool, error) {
-	return false, segmentError(s.index, ErrReadOnly)
+// Table returns the side table of a map from [OpenTracked], and otherwise nil. It
+// is closed with the map.
+func (m *Map) Table() *locktable.Table {
+	if m.tracker == nil {
+		return nil
+	}
+	return m.tracker.table
+}
+
+// A tracker makes a table, whose holds belong to owners, behave as a bare word,
+// whose holds belong to nobody. An acquire borrows an idle owner and files it under
+// what it then holds. Whoever goes on with such a hold takes any owner filed there,
+// and so is its only user for the length of the call.
+type tracker struct {
+	table  *locktable.Table
+	idle   chan *locktable.Owner
+	closed atomic.Bool
+
+	mu      sync.Mutex
+	holders map[holding][]holder
+}
+
+type holding struct {
+	segment int
+	mode    rwulock.Mode
+}
+
+type holder struct {
+	owner *locktable.Owner
+	lock  *locktable.Lock
+}
+
+// step applies an op without waiting.
+func (t *tracker) step(segment int, op *word.Op) (ok bool, err error) {
+	h, err := t.take(segment, op, t.borrow)
+	if err != nil {
+		return false, err
+	}
+	defer t.file(segment, h)
+	switch l := h.lock; op {
+	case &word.ReadLock:
+		return l.TryReadLock()
+	case &word.UpdateLock:
+		return l.TryUpdateLock()
+	case &word.WriteLock:
+		return l.TryWriteLock()
+	case &word.Upgrade:
+		return l.TryUpgrade()
+	case &word.ReadToUpdate:
+		return l.TryUpgradeReadToUpdate()
+	case &word.ReadToWrite:
+		return l.TryUpgradeReadToWrite()
+	case &word.ReadUnlock:
+		err = l.ReadUnlock()
+	case &word.UpdateUnlock:
+		err = l.UpdateUnlock()
+	case &word.WriteUnlock:
+		err = l.WriteUnlock()
+	case &word.WriteToUpdate:
+		err = l.DowngradeWriteToUpdate()
+	case &word.WriteToRead:
+		err = l.DowngradeWriteToRead()
+	default:
+		err = l.DowngradeUpdateToRead()
+	}
+	return err == nil, err
+}
+
+func (t *tracker) acquire(ctx context.Context, segment int, op *word.Op, limit timeout.Limit) error {
+	h, err := t.take(segment, op, func() (*locktable.Owner, error) { return t.await(ctx, limit) })
+	if err != nil {
+		return err
+	}
+	defer t.file(segment, h)
+	h.owner.SetLimit(limit)
+	switch op {
+	case &word.ReadLock:
+		return h.lock.ReadLock(ctx)
+	case &word.UpdateLock:
+		return h.lock.UpdateLock(ctx)
+	case &word.WriteLock:
+		return h.lock.WriteLock(ctx)
+	default:
+		return h.lock.Upgrade(ctx)
+	}
+}
+
+// take returns an owner that holds what op gives up, which may be nothing.
+func (t *tracker) take(segment int, op *word.Op, borrow func() (*locktable.Owner, error)) (h holder, err error) {
+	if op.Grant > op.Drop && t.closed.Load() {
+		return h, fmt.Errorf("%s: %w", op.Name, ErrClosed)
+	}
+	key := holding{segment, rwulock.Write}
+	switch op.Drop {
+	case 0:
+		if h.owner, err = borrow(); err != nil {
+			return h, err
+		}
+		if h.lock, err = h.owner.Lock(SegmentGroup, segment); err != nil {
+			t.retire(h.owner)
+		}
+		return h, err
+	case word.Reader:
+		key.mode = rwulock.Read
+	case word.Update:
+		key.mode = rwulock.Update
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	filed := t.holders[key]
+	if len(filed) == 0 {
+		return h, fmt.Errorf("%s: %w through this tracked map", op.Name, rwulock.ErrNotHeld)
+	}
+	t.holders[key] = filed[:len(filed)-1]
+	return filed[len(filed)-1], nil
+}
+
+func (t *tracker) file(segment int, h holder) {
+	key := holding{segment, h.lock.Held()}
+	if key.mode == 0 {
+		t.retire(h.owner)
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.holders[key] = append(t.holders[key], h)
+}
+
+func (t *tracker) borrow() (*locktable.Owner, error) {
+	select {
+	case o := <-t.idle:
+		return o, nil
+	default:
+		return t.table.NewOwner()
+	}
+}
+
+// await is borrow, but waits while the table is full.
+func (t *tracker) await(ctx context.Context, limit timeout.Limit) (*locktable.Owner, error) {
+	o, err := t.borrow()
+	if !errors.Is(err, locktable.ErrFull) {
+		return o, err
+	}
+	for timer := limit.Start(ctx); errors.Is(err, locktable.ErrFull); o, err = t.borrow() {
+		if ended := timer.Next(); ended != nil {
+			return nil, fmt.Errorf("%w: %w", err, ended)
+		}
+		select {
+		case o := <-t.idle:
+			return o, nil
+		case <-ctx.Done():
+		case <-time.After(min(timer.Left(), 50*time.Millisecond)): // another process may have closed one
+		}
+	}
+	return o, err
+}
+
+// retire takes back an owner that holds nothing.
+func (t *tracker) retire(o *locktable.Owner) {
+	select {
+	case t.idle <- o:
+	default:
+		_ = o.Close() // with nothing to release, the caller has nothing to learn
+	}
+	if t.closed.Load() { // only now, or close might have looked just before the send
+		_ = t.closeIdle()
+	}
+}
+
+func (t *tracker) closeIdle() (err error) {
+	for {
+		select {
+		case o := <-t.idle:
+			err = errors.Join(err, o.Close())
+		default:
+			return err
+		}
+	}
+}
+
+func (t *tracker) close() error {
+	t.closed.Store(true)
+	return errors.Join(t.closeIdle(), t.table.Close())
 }

@@ -1,0 +1,155 @@
+package compat
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/locktable"
+	"github.com/seglock/seglock/rwulock"
+)
+
+func TestMain(m *testing.M) { proctest.Main(m, map[string]proctest.Role{"use": use}) }
+
+// A usage is a way to have the segment of duelKey locked while fn runs.
+type usage struct {
+	mode rwulock.Mode
+	run  func(ctx context.Context, m *Map, path string, fn func() error) error
+}
+
+var usages = map[string]usage{
+	"View": {rwulock.Read, func(ctx context.Context, m *Map, _ string, fn func() error) error {
+		return m.View(ctx, long(duelKey), func([]byte) error { return fn() })
+	}},
+	"ViewKeys": {rwulock.Read, func(ctx context.Context, m *Map, _ string, fn func() error) error {
+		return m.ViewKeys(ctx, [][]byte{long(1), long(duelKey)}, func([][]byte) error { return fn() })
+	}},
+	"Modify": {rwulock.Update, func(ctx context.Context, m *Map, _ string, fn func() error) error {
+		return m.Modify(ctx, long(duelKey), func([]byte) error { return fn() })
+	}},
+	"All": {rwulock.Update, func(ctx context.Context, m *Map, _ string, fn func() error) error {
+		for _, err := range m.SegmentFor(long(duelKey)).All(ctx) {
+			return errors.Join(err, fn())
+		}
+		return ErrNotFound
+	}},
+	"Snapshot": {rwulock.Update, func(ctx context.Context, m *Map, path string, fn func() error) error {
+		once := sync.OnceValue(fn)
+		_, err := m.Snapshot(ctx, path+".copy", SnapshotOptions{Progress: func(int64, int64) { _ = once() }})
+		return errors.Join(err, once())
+	}},
+	"ModifyKeys": {rwulock.Write, func(ctx context.Context, m *Map, _ string, fn func() error) error {
+		return m.ModifyKeys(ctx, [][]byte{long(duelKey)}, func([][]byte) error { return fn() })
+	}},
+	"Write": {rwulock.Write, func(ctx context.Context, m *Map, _ string, fn func() error) error {
+		return m.SegmentFor(long(duelKey)).Write(ctx, fn)
+	}},
+}
+
+// use is a child that gets as far as it can with one usage, and stays there.
+func use(args []string) error {
+	ctx := context.Background()
+	return usages[args[1]].run(ctx, proctest.Must(OpenTracked(ctx, args[0])), args[0], func() error {
+		fmt.Println("holding")
+		proctest.Hear()
+		return nil
+	})
+}
+
+// killHolding has a child die in the middle of a usage, and returns its pid.
+func killHolding(t *testing.T, path, usage string) int {
+	child := proctest.Start(t, "use", path, usage)
+	child.Expect("holding")
+	child.Kill()
+	return child.Cmd.Process.Pid
+}
+
+// statusOf returns what the side table says of the segment of duelKey.
+func statusOf(t *testing.T, m *Map) locktable.Status {
+	all, err := m.Table().Status()
+	require.NoError(t, err)
+	for _, status := range all {
+		if status.Group == SegmentGroup && status.Index == m.SegmentFor(long(duelKey)).Index() {
+			return status
+		}
+	}
+	return locktable.Status{}
+}
+
+func TestEveryUsageIsTracked(t *testing.T) {
+	for name, u := range usages {
+		t.Run(name, func(t *testing.T) {
+			path := samplePath(t, "long-long")
+			m := mustOpen(t, OpenTracked, path)
+			require.NoError(t, u.run(t.Context(), m, path, func() error {
+				require.Equal(t, []locktable.Party{{PID: os.Getpid(), Mode: u.mode}}, statusOf(t, m).Holders)
+				return nil
+			}))
+			require.Empty(t, proctest.Must(m.Table().Status()))
+
+			require.NoError(t, os.RemoveAll(path+".copy"))
+			pid := killHolding(t, path, name)
+			require.NoFileExists(t, path+".copy")
+			require.NoError(t, m.Table().Recover(t.Context()))
+			if u.mode == rwulock.Read {
+				require.Equal(t, sampleBytes(t, "long-long"), readFile(t, path))
+			} else {
+				require.Equal(t, []locktable.Party{{PID: pid, Mode: u.mode, Dead: true}}, statusOf(t, m).Suspects)
+			}
+		})
+	}
+}
+
+func TestAWaitingGetIsTracked(t *testing.T) {
+	path := samplePath(t, "long-long")
+	m, untracked := mustOpen(t, OpenTracked, path), mustOpen(t, Open, path)
+	require.Nil(t, untracked.Table())
+	s := untracked.SegmentFor(long(duelKey))
+	require.NoError(t, s.WriteLock(t.Context()))
+	require.ErrorIs(t, m.SegmentFor(long(duelKey)).WriteUnlock(), rwulock.ErrNotHeld)
+
+	got := async(func() error { _, err := m.Get(t.Context(), long(duelKey), nil); return err })
+	proctest.Until(t, "the lookup is queued", func() bool { return len(statusOf(t, m).Waiters) == 1 })
+	require.NoError(t, s.WriteUnlock())
+	require.NoError(t, <-got)
+}
+
+func TestMoreGoroutinesThanOwners(t *testing.T) {
+	path, ctx, l := samplePath(t, "long-long"), t.Context(), openSample(t, "long-long").layout
+	table, err := locktable.Beside(ctx, path, locktable.Config{Owners: 2, Groups: []locktable.Group{
+		{Name: SegmentGroup, Locks: 4, Offset: l.segmentsAt, Stride: l.segmentStride},
+	}})
+	require.NoError(t, err)
+	require.NoError(t, table.Close())
+	m := mustOpen(t, OpenTracked, path)
+
+	require.NoError(t, m.Hold(ctx, rwulock.Read, []int{0, 1, 2, 3}, func() error {
+		return segmentAt(m, 0).Read(ctx, func() error {
+			_, err := segmentAt(m, 1).TryReadLock()
+			require.ErrorIs(t, err, locktable.ErrFull)
+			_, err = m.Get(briefly(t), long(1), nil)
+			require.ErrorIs(t, err, locktable.ErrFull)
+			require.ErrorIs(t, err, context.DeadlineExceeded)
+			return nil
+		})
+	}))
+
+	var workers sync.WaitGroup
+	for range 8 {
+		workers.Go(func() {
+			for range 200 {
+				assert.NoError(t, m.Modify(ctx, long(0), func(value []byte) error { add(value, 1); return nil }))
+			}
+		})
+	}
+	workers.Wait()
+	require.EqualValues(t, 8*200, getLong(t, m, 0))
+	requireFree(t, m)
+}
