@@ -96,12 +96,16 @@ func (h *Handle) Acquire(ctx context.Context, op *word.Op) error {
 			return err
 		}
 	}
+	return h.wait(ctx, op)
+}
+
+func (h *Handle) wait(ctx context.Context, op *word.Op) error {
 	h.Gate.Enter()
 	defer h.Gate.Leave()
 	if h.Gate.Closed() {
 		return closedError(op)
 	}
-	w := waiter{Handle: h, ctx: ctx, claim: Claim{Target: h.Word, Op: op}}
+	w := waiter{Handle: *h, ctx: ctx, claim: Claim{Target: h.Word, Op: op}}
 	defer w.claim.Withdraw() // on every way out, a strategy's panic included
 	return w.wait()
 }

@@ -17,7 +17,7 @@ var adaptive = yield.Adaptive()
 // the word, and at the head of the line it polls. With a strategy, an attempt
 // count or a tiny limit of the caller's, it only polls, as a Java thread does.
 type waiter struct {
-	*Handle
+	Handle
 	ctx   context.Context
 	claim Claim
 	timer timeout.Timer
