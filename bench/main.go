@@ -93,6 +93,7 @@ func bench() error {
 		list(os.Stdout, plan)
 		return nil
 	}
+	signal.Ignore(syscall.SIGPIPE) // clean up even when piped into head
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	r, err := newRig(ctx, o)

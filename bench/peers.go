@@ -9,16 +9,20 @@ type peer struct {
 }
 
 var (
-	ours       = peer{"seglock", langGo, "word"}
-	oursTry    = peer{"seglock-try", langGo, "try"}
-	oursHandle = peer{"seglock-handle", langGo, "handle"}
-	oursReader = peer{"seglock-reader", langGo, "word"}
-	java       = peer{"java", langJava, "word"}
-	glibc      = peer{"glibc", langC, "rwlock"}
-	robust     = peer{"glibc-robust", langC, "robust"}
-	flock      = peer{"flock", langC, "flock"}
-	rwmutex    = peer{"rwmutex", langGo, "rwmutex"}
-	floor      = peer{"floor", langGo, "floor"}
+	ours        = peer{"seglock", langGo, "word"}
+	oursTry     = peer{"seglock-try", langGo, "try"}
+	oursHandle  = peer{"seglock-handle", langGo, "handle"}
+	oursReader  = peer{"seglock-reader", langGo, "word"}
+	oursSegment = peer{"seglock-segment", langGo, "segment"}
+	oursString  = peer{"seglock-string", langGo, "word"}
+	barging     = peer{"table", langGo, "barging"}
+	fair        = peer{"table-fair", langGo, "fair"}
+	java        = peer{"java", langJava, "word"}
+	glibc       = peer{"glibc", langC, "rwlock"}
+	robust      = peer{"glibc-robust", langC, "robust"}
+	flock       = peer{"flock", langC, "flock"}
+	rwmutex     = peer{"rwmutex", langGo, "rwmutex"}
+	floor       = peer{"floor", langGo, "floor"}
 )
 
 // part gives a job to one of the peer's processes in the common pool.
@@ -34,6 +38,6 @@ func (p peer) alone(pool, job string) part {
 func suites() []suite {
 	return []suite{
 		uncontendedSuite(), sectionSuite(), contendedSuite(), waitsSuite(), mixedSuite(),
-		readersSuite(), lagSuite(), idleSuite(), crowdSuite(),
+		readersSuite(), lagSuite(), wakeSuite(), idleSuite(), crowdSuite(), lookupSuite(), openSuite(),
 	}
 }

@@ -94,7 +94,7 @@ func (s suite) tables(fs figures) (tables []table) {
 
 // grid lays out cells under their headings, turned over if it would be wider than long.
 func grid(down, across []string, cell func(down, across int) string) [][]string {
-	if len(across) > max(len(down), 4) {
+	if len(across) > max(len(down), 5) {
 		return grid(across, down, func(i, j int) string { return cell(j, i) })
 	}
 	rows := [][]string{append([]string{""}, across...)}

@@ -27,6 +27,8 @@ func targets(fs figures) []target {
 	j.uncontended()
 	j.contended()
 	j.waiting()
+	j.table()
+	j.maps()
 	return j.targets
 }
 
@@ -68,11 +70,11 @@ func (j *judge) uncontended() {
 		if mode == "update" {
 			glibcMode = "write"
 		}
-		for _, p := range []peer{oursHandle} {
+		for _, p := range []peer{oursHandle, oursSegment} {
 			j.atLeast(name(p, "speed over glibc's"), j.value(s, glibcMode, glibc, opTime)/j.value(s, mode, p, opTime), 1, "x")
 		}
 	}
-	for _, p := range []peer{ours, oursTry, oursHandle} {
+	for _, p := range []peer{ours, oursTry, oursHandle, oursSegment, barging} {
 		var most float64
 		for _, mode := range modes {
 			most = max(most, j.value(s, mode, p, allocated))
@@ -134,4 +136,26 @@ func (j *judge) waiting() {
 		// "Not held up": a tenth of the 10 ms for which Go leaves a busy process's network unpolled.
 		j.limit("crowd", locksName(locks), ours, tailTrip, 1000)
 	}
+}
+
+func (j *judge) table() {
+	mutex := j.value("uncontended", "write", robust, opTime)
+	for _, mode := range modes {
+		j.atMost("uncontended/"+mode+": table, time over the robust mutex's", j.value("uncontended", mode, barging, opTime)/mutex, 1.5, "x")
+	}
+	for _, c := range contentions(2, 8) {
+		j.atLeast("contended/"+c.String()+": table, speed over glibc's", j.speed("contended", c.String(), barging, glibc), 1, "x")
+	}
+	j.atMost("wake/5ms: table, median lag over glibc's",
+		j.value("wake", "5ms", barging, medianLag)/j.value("wake", "5ms", glibc, medianLag), 1.5, "x")
+	j.limit("idle", "100-waiters", barging, cpu, 1)
+}
+
+func (j *judge) maps() {
+	for _, name := range lookupMaps {
+		j.atLeast("lookup/"+name+": speed over Java's", j.speed("lookup", name, ours, java), 1.5, "x")
+		j.limit("lookup", name, ours, allocated, 0)
+	}
+	// "No more", with a tenth allowed for noise.
+	j.atMost("open/10GiB: time over a small map's", j.value("open", "10GiB", ours, opTime)/j.value("open", "small", ours, opTime), 1.1, "x")
 }

@@ -34,7 +34,7 @@ func alone(p part) func(*rig) []float64 {
 func uncontendedSuite() suite {
 	s := suite{name: "uncontended", about: "One thread locks and unlocks.", metrics: []metric{opTime, allocated}}
 	for _, mode := range modes {
-		peers := []peer{ours, oursTry, oursHandle, floor, java}
+		peers := []peer{ours, oursTry, oursHandle, oursSegment, barging, floor, java}
 		if mode != "update" {
 			peers = append(peers, glibc, rwmutex, flock)
 		}
@@ -42,7 +42,11 @@ func uncontendedSuite() suite {
 			peers = append(peers, robust)
 		}
 		for _, p := range peers {
-			s.add(mode, p, alone(p.alone("uncontended", mode)))
+			measure := alone(p.alone("uncontended", mode))
+			if p == oursSegment {
+				measure = withMap("small", measure)
+			}
+			s.add(mode, p, measure)
 		}
 	}
 	return s
@@ -117,7 +121,7 @@ func contendedSuite() suite {
 			"A lock with no update mode takes the write lock instead of upgrading.",
 	}
 	for _, c := range contentions(2, 8) {
-		for _, p := range []peer{ours, java, glibc, rwmutex, flock} {
+		for _, p := range []peer{ours, java, glibc, barging, fair, rwmutex, flock} {
 			s.add(c.String(), p, func(r *rig) []float64 {
 				t := r.measure(c.params(r), r.duration, c.parts(p)...)
 				return []float64{t.nsPerOp(), t.slowestShare()}
@@ -133,7 +137,7 @@ func waitsSuite() suite {
 		metrics: []metric{tailWait, longest}, maxRepeats: 3,
 	}
 	for _, c := range contentions(2, 8) {
-		for _, p := range []peer{ours, java, glibc} {
+		for _, p := range []peer{ours, java, glibc, barging, fair} {
 			s.add(c.String(), p, func(r *rig) []float64 {
 				params := c.params(r)
 				params.Timed = 1

@@ -82,6 +82,17 @@ func lagSuite() suite {
 	return s
 }
 
+func wakeSuite() suite {
+	s := suite{
+		name: "wake", metrics: []metric{medianLag, longestLag},
+		about: "From a release to the acquire of a waiting writer, with the same kind of lock on both sides.",
+	}
+	for _, p := range []peer{barging, fair, glibc, ours} {
+		s.add("5ms", p, handOver(5*time.Millisecond, p.part(0, "hold"), p.part(1, "follow")))
+	}
+	return s
+}
+
 // cpuDuring returns the percentage of a core that a worker uses while fn runs.
 func (r *rig) cpuDuring(w *worker, fn func()) float64 {
 	before, err := arena.CPUTime(w.pid)
@@ -98,7 +109,7 @@ func idleSuite() suite {
 		name: "idle", metrics: []metric{cpu}, maxRepeats: 1,
 		about: "50 writers and 50 readers in one process wait out another's long hold. Their start is counted too.",
 	}
-	for _, p := range []peer{ours, java, glibc} {
+	for _, p := range []peer{ours, java, glibc, barging} {
 		s.add("100-waiters", p, func(r *rig) []float64 {
 			holder, waiter := r.worker(workerID{p.lang, "common", 0}), r.worker(workerID{p.lang, "idle", 0})
 			r.reset(arena.Params{Waiters: 100})

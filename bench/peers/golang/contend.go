@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/seglock/seglock/bench/arena"
+	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -20,9 +21,11 @@ func (w *worker) contend(lock string, slot int) func() int64 {
 	case "rwmutex":
 		return func() int64 { return m.onRWMutex(w.rwmutex) }
 	}
-	switch l := w.open(lock).(type) {
+	switch l := w.open(lock, slot).(type) {
 	case *rwulock.Lock:
 		return func() int64 { return m.onWord(ctx, l) }
+	case *locktable.Lock:
+		return func() int64 { return m.onTable(ctx, l) }
 	}
 	panic("no contention on " + lock)
 }
@@ -73,6 +76,35 @@ func (m *mix) publish(next, digest uint64) {
 }
 
 func (m *mix) onWord(ctx context.Context, l *rwulock.Lock) (n int64) {
+	for ; m.a.Running(); n++ {
+		read, waited := m.rollsRead(), -m.clock()
+		switch {
+		case read:
+			must(l.ReadLock(ctx))
+			waited += m.clock()
+			m.verify()
+			must(l.ReadUnlock())
+		case m.upgrade:
+			must(l.UpdateLock(ctx))
+			waited += m.clock()
+			next, digest := m.prepare()
+			waited -= m.clock()
+			must(l.Upgrade(ctx))
+			waited += m.clock()
+			m.publish(next, digest)
+			must(l.WriteUnlock())
+		default:
+			must(l.WriteLock(ctx))
+			waited += m.clock()
+			m.publish(m.prepare())
+			must(l.WriteUnlock())
+		}
+		m.record(waited)
+	}
+	return n
+}
+
+func (m *mix) onTable(ctx context.Context, l *locktable.Lock) (n int64) {
 	for ; m.a.Running(); n++ {
 		read, waited := m.rollsRead(), -m.clock()
 		switch {

@@ -10,6 +10,8 @@ import (
 	"unsafe"
 
 	"github.com/seglock/seglock/bench/arena"
+	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -23,11 +25,15 @@ func (w *worker) pairs(mode, lock string) func() int64 {
 	case "try":
 		return func() int64 { return tryPairs(a, &a.Word, mode) }
 	}
-	switch l := w.open(lock).(type) {
+	switch l := w.open(lock, 0).(type) {
 	case *rwulock.Lock:
 		return func() int64 { return wordPairs(ctx, a, l, mode) }
 	case *rwulock.Handle:
 		return func() int64 { return handlePairs(ctx, a, l, mode) }
+	case *compat.Segment:
+		return func() int64 { return segmentPairs(ctx, a, l, mode) }
+	case *locktable.Lock:
+		return func() int64 { return tablePairs(ctx, a, l, mode) }
 	}
 	panic("no pairs on " + lock)
 }
@@ -107,6 +113,48 @@ func wordPairs(ctx context.Context, a *arena.Arena, l *rwulock.Lock, mode string
 }
 
 func handlePairs(ctx context.Context, a *arena.Arena, l *rwulock.Handle, mode string) (n int64) {
+	switch mode {
+	case "read":
+		for ; a.Running(); n++ {
+			must(l.ReadLock(ctx))
+			must(l.ReadUnlock())
+		}
+	case "update":
+		for ; a.Running(); n++ {
+			must(l.UpdateLock(ctx))
+			must(l.UpdateUnlock())
+		}
+	case "write":
+		for ; a.Running(); n++ {
+			must(l.WriteLock(ctx))
+			must(l.WriteUnlock())
+		}
+	}
+	return n
+}
+
+func segmentPairs(ctx context.Context, a *arena.Arena, l *compat.Segment, mode string) (n int64) {
+	switch mode {
+	case "read":
+		for ; a.Running(); n++ {
+			must(l.ReadLock(ctx))
+			must(l.ReadUnlock())
+		}
+	case "update":
+		for ; a.Running(); n++ {
+			must(l.UpdateLock(ctx))
+			must(l.UpdateUnlock())
+		}
+	case "write":
+		for ; a.Running(); n++ {
+			must(l.WriteLock(ctx))
+			must(l.WriteUnlock())
+		}
+	}
+	return n
+}
+
+func tablePairs(ctx context.Context, a *arena.Arena, l *locktable.Lock, mode string) (n int64) {
 	switch mode {
 	case "read":
 		for ; a.Running(); n++ {

@@ -84,7 +84,7 @@ func (w *worker) park(lock string) {
 	w.parked.cancel = cancel
 	var started sync.WaitGroup
 	for i := range w.Waiters {
-		l, read := w.open(lock), i%2 == 1
+		l, read := w.open(lock, int(i)), i%2 == 1
 		if w.Locks > 0 {
 			l = &w.Crowd[i/2%w.Locks].Lock
 		}

@@ -1,6 +1,6 @@
 // Package golang is the Go worker: seglock, sync.RWMutex and the floor.
 //
-// Every worker, in whatever language, reads lines of the form "SLOT JOB [LOCK]"
+// Every worker, in whatever language, reads lines of the form "SLOT JOB [LOCK or MAP]"
 // and answers each with "ok" once it is done. On any failure it exits. A negative
 // slot marks a command:
 //
@@ -8,6 +8,7 @@
 //	lock, unlock  take or release the write lock
 //	park          start Waiters threads that each take the lock once
 //	join          wait until they have
+//	create        Java only: write a map
 //	cancel, echo  Go only: cancel the waiters; answer on a loopback port
 //
 // Anything else is a part in a round. The worker announces its arrival, waits for
@@ -19,6 +20,7 @@
 //	contend              read or advance the counter under the lock
 //	probe                every millisecond, time the taking of the read lock
 //	hold, follow         hand the lock over, and time its passage
+//	lookup, open         look keys up in a map; open and close it
 package golang
 
 import (
@@ -34,6 +36,8 @@ import (
 	"sync/atomic"
 
 	"github.com/seglock/seglock/bench/arena"
+	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )
@@ -43,6 +47,10 @@ type worker struct {
 	dir     string
 	file    *offheap.File
 	rwmutex *sync.RWMutex
+	table   *locktable.Table
+	owners  map[int]*locktable.Owner
+	maps    map[string]*compat.Map
+	decoded string // makes a looked-up string escape, as one in use would
 	held    rwulock.Locker
 	parked  parked
 	playing atomic.Int32 // parts
@@ -64,7 +72,10 @@ func Serve(dir string, in io.Reader, out io.Writer) error {
 		sync.RWMutex
 		_ [104]byte
 	})
-	w := &worker{Arena: a, dir: dir, file: file, rwmutex: &padded.RWMutex}
+	w := &worker{
+		Arena: a, dir: dir, file: file, rwmutex: &padded.RWMutex,
+		owners: map[int]*locktable.Owner{}, maps: map[string]*compat.Map{},
+	}
 	lines := bufio.NewScanner(in)
 	for lines.Scan() {
 		index, rest, _ := strings.Cut(lines.Text(), " ")
@@ -89,7 +100,7 @@ func (w *worker) command(job, lock string) (answer string) {
 	switch job {
 	case "init":
 	case "lock":
-		w.held = w.open(lock)
+		w.held = w.open(lock, 0)
 		must(w.held.WriteLock(context.Background()))
 	case "unlock":
 		must(w.held.WriteUnlock())
@@ -112,21 +123,25 @@ func (w *worker) loop(job, lock string, slot int) func() {
 	switch job {
 	case "read", "update", "write":
 		return w.countingAllocations(s, w.pairs(job, lock))
+	case "lookup", "lookup-decoding":
+		return w.countingAllocations(s, w.lookups(lock, job == "lookup-decoding"))
+	case "open":
+		return w.countingAllocations(s, func() int64 { return reopen(a, filepath.Join(w.dir, lock)) })
 	case "section":
 		run = func() int64 { return section(a) }
 	case "contend":
 		run = w.contend(lock, slot)
 	case "probe":
-		l := w.open(lock)
+		l := w.open(lock, slot)
 		run = func() int64 { return probe(ctx, a, s, l) }
 	case "hold":
-		l := w.open(lock)
+		l := w.open(lock, slot)
 		run = func() int64 { return hold(ctx, a, l) }
 	case "follow":
-		l := w.open(lock)
+		l := w.open(lock, slot)
 		run = func() int64 { return follow(ctx, a, s, l.WriteLock, l.WriteUnlock) }
 	case "follow-reading":
-		l := w.open(lock)
+		l := w.open(lock, slot)
 		run = func() int64 { return follow(ctx, a, s, l.ReadLock, l.ReadUnlock) }
 	default:
 		panic("unknown job " + job)
@@ -158,17 +173,6 @@ func (w *worker) countingAllocations(s *arena.Slot, run func() int64) func() {
 		runtime.ReadMemStats(&after)
 		s.Allocated = int64(after.TotalAlloc - before.TotalAlloc)
 	}
-}
-
-// open returns the named lock of ours, with its default settings.
-func (w *worker) open(lock string) rwulock.Locker {
-	switch lock {
-	case "word":
-		return &w.Word
-	case "handle":
-		return get(w.file.LockAt(0))
-	}
-	panic("unknown lock " + lock)
 }
 
 func must(err error) {

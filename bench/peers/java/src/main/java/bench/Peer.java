@@ -35,6 +35,7 @@ public final class Peer {
             case "unlock word" -> Locks.LOCK.writeUnlock(WORD);
             case "park word" -> Locks.park();
             case "join" -> Locks.join();
+            case "create longs", "create strings", "create small", "create 10GiB" -> Maps.create(job.split(" ")[1]);
             default -> throw new IllegalArgumentException(job);
         }
     }
@@ -48,6 +49,7 @@ public final class Peer {
             case "section word" -> repeat(slot, Locks::section);
             case "contend word" -> repeat(slot, () -> Locks.contend(slot));
             case "probe word" -> repeat(slot, () -> Locks.probe(slot));
+            case "lookup longs", "lookup strings" -> repeat(slot, Maps.lookups(job.split(" ")[1]));
             case "hold word" -> () -> {
                 repeat(slot, () -> Locks.hold(slot)).run();
                 Locks.endHolds();
