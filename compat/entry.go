@@ -113,20 +113,28 @@ func entryError(t *tier, slot uint64) error {
 // decode sets e to the entry that a slot points to, and reports whether it lies
 // within its tier.
 func (l *layout) decode(t *tier, slot uint64, e *entry) bool {
-	chunk := slot >> l.keyBits & l.chunkMask
+	chunk := slot >> (l.keyBits & 63) & l.chunkMask
 	if chunk >= uint64(l.chunks) {
 		return false
 	}
 	start := l.chunksAt + int64(chunk)*l.chunkSize
-	keyAt, keySize := readSize(t.mem, start, l.keySize)
+	keyAt, keySize := start, l.keySize
+	if keySize == stopBit {
+		keyAt, keySize = readSize(t.mem, keyAt)
+	}
 	keyEnd := keyAt + keySize
 	valueAt := keyEnd
 	if l.header.Replicated {
 		valueAt += replicationSize
 	}
-	valueAt, valueSize := readSize(t.mem, valueAt, l.valueSize)
+	valueSize := l.valueSize
+	if valueSize == stopBit {
+		valueAt, valueSize = readSize(t.mem, valueAt)
+	}
 	e.head = valueAt - start
-	valueAt = alignUp(t.at+valueAt, l.alignment) - t.at // Java aligns the address
+	if l.alignment > 1 {
+		valueAt = alignUp(t.at+valueAt, l.alignment) - t.at // Java aligns the address
+	}
 	valueEnd := valueAt + valueSize
 	end := valueEnd
 	if l.header.Checksums {
@@ -142,10 +150,7 @@ func (l *layout) decode(t *tier, slot uint64, e *entry) bool {
 
 // readSize returns the offset after a size, and the size. One that cannot be read
 // comes out as too large for any tier.
-func readSize(mem []byte, at, constant int64) (next, size int64) {
-	if constant != stopBit {
-		return at, constant
-	}
+func readSize(mem []byte, at int64) (next, size int64) {
 	// Chronicle's stop-bit encoding is a varint.
 	v, n := binary.Uvarint(mem[min(at, int64(len(mem))):])
 	if n <= 0 || v > maxBytes {

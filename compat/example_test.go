@@ -94,7 +94,7 @@ func ExampleMap_Hold() {
 	s := m.SegmentFor(key)
 	check(m.Hold(context.Background(), rwulock.Read, []int{0, 1, 2, 3}, func() error {
 		value, err := s.Find(key)
-		fmt.Println(value, s.State())
+		fmt.Printf("%v %v\n", value, s.State())
 		return err
 	}))
 	// Output: [7 0 0 0 0 0 0 0] readers=1 update=false write=false waiters=0

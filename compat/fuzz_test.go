@@ -4,11 +4,17 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"fmt"
+	"math"
 	"os"
+	"regexp"
 	"slices"
+	"strconv"
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/seglock/seglock/internal/proctest"
 )
 
 // exercise opens a file and, if that succeeds, uses it in every way. Nothing may
@@ -49,6 +55,17 @@ func exercise(t *testing.T, path string, file []byte) {
 }
 
 var fuzzSamples = []string{"tiers", "long-long", "aligned", "set", "3.27ea2", "nested-marshaller", "int-double", "replicated"}
+
+// Mutating text at random seldom lands on the numbers that matter, so try those in turn.
+func TestEveryHeaderNumberAtItsBoundaries(t *testing.T) {
+	path, file := newPath(t), sampleBytes(t, "3.27ea2")
+	for _, at := range regexp.MustCompile(`: (\d+)`).FindAllSubmatchIndex(file[headerTextAt:1500], -1) {
+		was := proctest.Must(strconv.ParseInt(string(file[headerTextAt:][at[2]:at[3]]), 10, 64))
+		for _, n := range []int64{-1, 0, 1, was - 8, was + 1, was + 8, was / 2, was * 2, 64, 1 << 30, 1 << 56, math.MaxInt64} {
+			exercise(t, path, withHeader(t, file, func(text string) string { return fmt.Sprint(text[:at[2]], n, text[at[3]:]) }))
+		}
+	}
+}
 
 // FuzzHeader gives a sample any header text, with a checksum that lets it through.
 func FuzzHeader(f *testing.F) {

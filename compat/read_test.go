@@ -220,8 +220,12 @@ func TestHashIsXXH64(t *testing.T) {
 func BenchmarkGet(b *testing.B) {
 	m, ctx := openSample(b, "long-long"), b.Context()
 	var key, dst [8]byte
+	var numbers [32]int64 // in memory, or the compiler writes the key in pieces that the hash stalls on
+	for i := range numbers {
+		numbers[i] = int64(i)
+	}
 	for i := 0; b.Loop(); i++ {
-		if _, err := m.Get(ctx, AppendLong(key[:0], int64(i&31)), dst[:0]); err != nil {
+		if _, err := m.Get(ctx, AppendLong(key[:0], numbers[i&31]), dst[:0]); err != nil {
 			b.Fatal(err)
 		}
 	}

@@ -70,14 +70,15 @@ func AppendInteger(b []byte, v int32) []byte { return binary.LittleEndian.Append
 func AppendLong(b []byte, v int64) []byte { return binary.LittleEndian.AppendUint64(b, uint64(v)) }
 
 // AppendDouble appends the stored form of a Java Double to b.
-func AppendDouble(b []byte, v float64) []byte {
-	return binary.LittleEndian.AppendUint64(b, math.Float64bits(v))
-}
+func AppendDouble(b []byte, v float64) []byte { return AppendLong(b, int64(math.Float64bits(v))) }
 
 // AppendString appends the stored form of a Java String or CharSequence to b. That
 // is UTF-8, except that a character beyond U+FFFF, such as an emoji, is stored as
 // two surrogates of three bytes each. Invalid bytes in s become U+FFFD.
 func AppendString(b []byte, s string) []byte {
+	if isASCII(s) {
+		return append(b, s...)
+	}
 	for _, r := range s {
 		if r <= 0xffff {
 			b = utf8.AppendRune(b, r)
@@ -89,6 +90,14 @@ func AppendString(b []byte, s string) []byte {
 		}
 	}
 	return b
+}
+
+func isASCII(s string) bool {
+	var all byte
+	for i := range len(s) {
+		all |= s[i]
+	}
+	return all < utf8.RuneSelf
 }
 
 // ParseInteger undoes [AppendInteger]. It fails with [ErrLength] unless b has 4 bytes.
