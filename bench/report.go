@@ -45,8 +45,15 @@ func describe(r *rig, took time.Duration) setup {
 	if used[langC] {
 		tools += ", " + firstLine("getconf", "GNU_LIBC_VERSION") + ", " + firstLine("cc", "--version")
 	}
+	command := "go run -C bench ."
+	for _, arg := range os.Args[1:] {
+		if strings.ContainsAny(arg, `|*?$()[]\ `) {
+			arg = "'" + arg + "'"
+		}
+		command += " " + arg
+	}
 	return setup{
-		Command: strings.Join(append([]string{"go run -C bench ."}, os.Args[1:]...), " "),
+		Command: command,
 		Machine: fmt.Sprintf("%s, %d cores, %s", model, runtime.NumCPU(), firstLine("uname", "-sr")),
 		Tools:   tools,
 		Method: fmt.Sprintf("median ± half the range of up to %d rounds of %v; long section of %d steps; idle hold of %v; %v in all",
