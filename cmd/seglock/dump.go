@@ -1,0 +1,83 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/doctor"
+)
+
+func (a *app) dump() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "dump FILE",
+		Short: "Print all entries of a map",
+		Long: `Print all entries, one a line: the key, a tab and the value, written as by "get".
+
+One segment at a time is copied to memory under its update lock, and printed once
+that is released, so a slow reader holds nobody up. A segment that is stuck or damaged
+is named and skipped, and the exit code says so. For one instant, dump a snapshot.`,
+		Example: `  seglock dump prices.cm3 | sort
+  seglock dump --json prices.cm3 | jq -r 'select(.value > 100) | .key'`,
+		Args: arguments("FILE"),
+	}
+	untracked, inHex := untrackedFlag(cmd), cmd.Flags().Bool("hex", false, "print keys and values in hex, whatever their types")
+	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, _ []string) error {
+		return a.onMap(ctx, f, *untracked, func(m *compat.Map) error { return a.dumpMap(ctx, m, newCodec(f, *inHex)) })
+	})
+	return cmd
+}
+
+func (a *app) dumpMap(ctx context.Context, m *compat.Map, c codec) error {
+	skipped, code := 0, 0
+	for index := range m.Header().Segments {
+		entries, err := a.copySegment(ctx, m, index)
+		switch {
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case errors.Is(err, compat.ErrUnsupported):
+			return err
+		case err != nil:
+			a.complain(err)
+			skipped, code = skipped+1, codeOf(err)
+		}
+		for _, e := range entries {
+			switch key, value := decode(c.key, e.Key), decode(c.value, e.Value); {
+			case a.json:
+				err = a.stdout.jsonEntry(key, value)
+			case value.absent:
+				err = a.stdout.fields(key.plain())
+			default:
+				err = a.stdout.fields(key.plain(), value.plain())
+			}
+			if err != nil {
+				return err
+			}
+		}
+	}
+	if skipped > 0 {
+		return exitError{code, fmt.Errorf("the dump is incomplete: %s could not be read in full", count(skipped, "segment", "segments"))}
+	}
+	return nil
+}
+
+// copySegment returns with no lock held.
+func (a *app) copySegment(ctx context.Context, m *compat.Map, index int) (entries []compat.Entry, err error) {
+	segment, err := m.Segment(index)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := a.waiting(ctx)
+	defer cancel()
+	for e, err := range segment.All(ctx) {
+		if err != nil {
+			return entries, err
+		}
+		entries = append(entries, compat.Entry{Key: bytes.Clone(e.Key), Value: bytes.Clone(e.Value)})
+	}
+	return entries, nil
+}

@@ -1,0 +1,132 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/seglock/seglock/doctor"
+)
+
+// A duration is a flag that also takes a bare number of seconds, as flock(1) does.
+type duration struct {
+	value    time.Duration
+	set      bool
+	positive bool // zero is refused
+}
+
+func (d *duration) Set(text string) (err error) {
+	if _, err := strconv.ParseFloat(text, 64); err == nil {
+		text += "s"
+	}
+	switch d.value, err = time.ParseDuration(text); {
+	case err != nil:
+		return errors.New("want a time such as 500ms, 10s or 2m")
+	case d.value < 0:
+		return errors.New("it must not be negative")
+	case d.value == 0 && d.positive:
+		return errors.New("it must be more than zero")
+	}
+	d.set = true
+	return nil
+}
+
+func (d *duration) String() string {
+	if d.value == 0 {
+		return ""
+	}
+	return d.value.String()
+}
+
+func (*duration) Type() string { return "duration" }
+
+func (d *duration) or(fallback time.Duration) time.Duration {
+	if d.set {
+		return d.value
+	}
+	return fallback
+}
+
+func durationFlag(cmd *cobra.Command, name string, value time.Duration, usage string) *time.Duration {
+	d := &duration{value: value, positive: true}
+	cmd.Flags().Var(d, name, usage)
+	return &d.value
+}
+
+func observeFlag(cmd *cobra.Command) *time.Duration {
+	return durationFlag(cmd, "observe", doctor.DefaultObservation, "how long a hold or wait must last to count as stuck")
+}
+
+func untrackedFlag(cmd *cobra.Command) *bool {
+	return cmd.Flags().Bool("untracked", false, "do without the map's side table; if seglock is then killed, its locks stay behind")
+}
+
+// arguments accepts exactly the named ones.
+func arguments(names ...string) cobra.PositionalArgs {
+	return func(_ *cobra.Command, args []string) error {
+		if len(args) < len(names) {
+			return fmt.Errorf("missing %s", strings.Join(names[len(args):], " and "))
+		}
+		if len(args) > len(names) {
+			return fmt.Errorf("unexpected argument %q", args[len(names)])
+		}
+		return nil
+	}
+}
+
+// A selector is the flags that choose locks.
+type selector struct {
+	name    string
+	indexes []int
+	keys    []string
+	hex     bool
+}
+
+func (s *selector) register(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.IntSliceVar(&s.indexes, "index", nil, "segment `N`, or lock N of a table's group; may be repeated")
+	flags.StringArrayVar(&s.keys, "key", nil, "the lock that guards key `K`; may be repeated")
+	flags.StringVar(&s.name, "name", "", "a lock, as 'accounts[7]', or a group: all of it, or the part that --index or --key choose")
+	flags.BoolVar(&s.hex, "hex", false, "keys are given in hex")
+	_ = cmd.RegisterFlagCompletionFunc("name", completeGroups) // the flag exists
+}
+
+func (s *selector) empty() bool { return s.name == "" && len(s.indexes)+len(s.keys) == 0 }
+
+func (s *selector) locks(f *doctor.File) ([]doctor.Lock, error) {
+	selection := doctor.Selection{Name: s.name, Indexes: s.indexes}
+	for _, text := range s.keys {
+		key := []byte(text)
+		if _, isMap := f.Header(); isMap || s.hex {
+			var err error
+			if key, err = newCodec(f, s.hex).parseKey(text); err != nil {
+				return nil, err
+			}
+		}
+		selection.Keys = append(selection.Keys, key)
+	}
+	return f.Select(selection)
+}
+
+func completeGroups(cmd *cobra.Command, args []string, _ string) (names []cobra.Completion, _ cobra.ShellCompDirective) {
+	if len(args) == 0 {
+		return nil, cobra.ShellCompDirectiveNoFileComp
+	}
+	now, cancel := context.WithTimeout(cmd.Context(), 0)
+	defer cancel()
+	if f, err := doctor.Open(now, args[0]); err == nil {
+		defer f.Close()
+		locks, _ := f.Select(doctor.Selection{})
+		for _, l := range locks {
+			if l.Index == 0 && escape(l.Group) == l.Group {
+				names = append(names, l.Group)
+			}
+		}
+	}
+	return names, cobra.ShellCompDirectiveNoFileComp
+}

@@ -1,0 +1,133 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"runtime"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/doctor"
+)
+
+func (a *app) inspect() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "inspect FILE",
+		Short: "Say what a file is, who uses it, and whether a lock is stuck",
+		Long: `Say what a file is, which processes have it open, and which locks are held or waited
+for, each with a verdict and, if it is stuck, the next step.
+
+It changes nothing and needs no write permission. The exit code is 1 if a lock is stuck.`,
+		Example: `  seglock inspect prices.cm3
+  seglock inspect --observe 10s prices.cm3 >/dev/null || echo unhealthy
+  seglock inspect --json app.locks | jq '.locks[] | select(.stuck)'`,
+		Args: arguments("FILE"),
+	}
+	observe := observeFlag(cmd)
+	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, _ []string) error {
+		r, err := f.Inspect(ctx, *observe)
+		if err != nil {
+			return err
+		}
+		if a.json {
+			err = a.stdout.json(r)
+		} else {
+			a.stdout.report(r)
+		}
+		if err == nil && r.Stuck {
+			return exitError{code: exitNo}
+		}
+		return err
+	})
+	return cmd
+}
+
+func (p *printer) report(r *doctor.Report) {
+	if r.Map != nil {
+		p.mapInfo(r.Path, r.Map)
+	} else {
+		p.tableInfo(r.Path, r.Table)
+	}
+	p.line("Open in: %s", describeUsers(r.Users))
+	for _, warning := range r.Warnings {
+		p.line("Warning: %s", warning)
+	}
+	p.line("")
+	p.findings(r.Locks)
+	stuck := 0
+	for _, f := range r.Locks {
+		if f.Stuck {
+			stuck++
+		}
+	}
+	switch {
+	case stuck > 0:
+		p.line("STUCK: %s.", count(stuck, "lock", "locks"))
+	case len(r.Locks) > 0:
+		p.line("OK: nothing is stuck.")
+	default:
+		p.line("OK: no lock is held or waited for.")
+	}
+}
+
+func (p *printer) mapInfo(path string, m *doctor.MapInfo) {
+	kind, types := "Map", m.KeyClass+" to "+m.ValueClass
+	if m.ValueForm == compat.None {
+		kind, types = "Set", m.KeyClass
+	}
+	p.line("%s: Chronicle %s %s, %s", path, kind, m.Version, types)
+	p.line("  %s, %s, %s%s%s", count(m.Segments, "segment", "segments"), count(m.Entries, "entry", "entries"),
+		count(m.ExtraTiers, "extra tier", "extra tiers"), when(m.Checksums, ", checksums"), when(m.Replicated, ", replicated"))
+	if m.SideTable != "" {
+		p.line("  side table %s", m.SideTable)
+	}
+}
+
+func (p *printer) tableInfo(path string, t *doctor.TableInfo) {
+	p.line("%s: lock table for %s", path, count(t.Owners, "owner", "owners"))
+	for _, g := range t.Groups {
+		p.line("  %s: %s%s%s; %d waits (%v in all), %d timed out, %d recoveries", g.Name, count(g.Locks, "lock", "locks"),
+			when(g.Fair, ", fair"), when(g.Outsiders, ", open to outsiders"),
+			g.Stats.Contended, g.Stats.Waited.Round(time.Millisecond), g.Stats.TimedOut, g.Stats.Recovered)
+	}
+}
+
+func when(condition bool, text string) string {
+	if condition {
+		return text
+	}
+	return ""
+}
+
+func describeUsers(u doctor.Users) string {
+	var names []string
+	for _, p := range u.Processes {
+		names = append(names, fmt.Sprintf("%d (%s%s)", p.PID, p.Name, when(!p.Writable, ", not mapped for writing")))
+	}
+	text := strings.Join(names, ", ")
+	switch {
+	case runtime.GOOS != "linux":
+		text = "this system does not list the processes"
+	case text == "":
+		text = "no process that can be seen"
+	}
+	return text + when(u.FileLocked, "; the file lock is held") +
+		when(u.Hidden > 0, "; no permission to look into "+count(u.Hidden, "process", "processes"))
+}
+
+// findings prints the next step once for neighbours that are in the same state.
+func (p *printer) findings(all []doctor.Finding) {
+	for len(all) > 0 {
+		first, n := all[0], 0
+		for ; n < len(all) && all[n].Verdict == first.Verdict && all[n].Group == first.Group; n++ {
+			p.line("%s: %s", all[n].Name, all[n].Verdict)
+		}
+		if first.Next != "" {
+			p.line("  Next%s: %s", when(n > 1, fmt.Sprintf(", for %s and likewise the other %d", first.Name, n-1)), first.Next)
+		}
+		all = all[n:]
+	}
+}

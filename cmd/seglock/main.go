@@ -1,0 +1,100 @@
+// Seglock inspects, watches, locks, reads, copies and recovers Chronicle Map files
+// and lock tables. Run "seglock help", or see docs/command.md.
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"runtime/debug"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/seglock/seglock/doctor"
+)
+
+func main() { os.Exit(execute(os.Args[1:])) }
+
+// An app is what the subcommands share.
+type app struct {
+	json    bool
+	timeout duration
+	// accepted is set once the command line has been parsed. Any error before is one of usage.
+	accepted bool
+	stdout   *printer
+}
+
+func execute(args []string) int {
+	ctx, stop := interruptible()
+	defer stop()
+	a := &app{stdout: newPrinter(ctx, os.Stdout)}
+	root := a.root()
+	root.SetArgs(protectNegativeKey(args))
+	cmd, err := root.ExecuteContextC(ctx)
+	if err != nil && !a.accepted {
+		err = usageError{err}
+	}
+	if flushed := a.stdout.Flush(); err == nil {
+		err = flushed
+	}
+	return a.exit(ctx, cmd, err)
+}
+
+func (a *app) root() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "seglock",
+		Short: "Look after the locks of a Chronicle Map or a lock table",
+		Long:  "Look after the locks of a Chronicle Map or a lock table, while other processes use it.\n\n" + exitCodes,
+		Example: `  seglock inspect prices.cm3
+  seglock recover --dry-run prices.cm3
+  seglock run --mode write --name 'accounts[7]' app.locks -- ./migrate.sh`,
+		Version:       version(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.PersistentFlags().BoolVar(&a.json, "json", false, "print JSON, one object a line, errors too")
+	root.PersistentFlags().Var(&a.timeout, "timeout",
+		fmt.Sprintf("how long to wait for a map to be ready (default %v) and for locks (default %v); 0 tries once", readyTimeout, lockTimeout))
+	root.AddCommand(a.inspect(), a.watch(), a.run(), a.get(), a.dump(), a.snapshot(), a.recover())
+	return root
+}
+
+func version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		return info.Main.Version
+	}
+	return "(devel)"
+}
+
+const (
+	readyTimeout = 2 * time.Second
+	// Half of a JVM's patience, because a waiting writer keeps its readers out.
+	lockTimeout = 30 * time.Second
+)
+
+// onFile is the body of a subcommand whose first argument is the file.
+func (a *app) onFile(fn func(ctx context.Context, f *doctor.File, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		a.accepted = true
+		ready, cancel := context.WithTimeout(cmd.Context(), a.timeout.or(readyTimeout))
+		defer cancel()
+		f, err := doctor.Open(ready, args[0])
+		if err != nil {
+			return err
+		}
+		defer f.Close() // it is read-only
+		return fn(cmd.Context(), f, args[1:])
+	}
+}
+
+// waiting limits one wait for locks.
+func (a *app) waiting(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, a.timeout.or(lockTimeout))
+}
+
+// opening limits work that may meet another process's opening or recovery of a
+// table. That is no reason to fail, even under a timeout of zero.
+func (a *app) opening(ctx context.Context, more time.Duration) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, max(a.timeout.or(lockTimeout), readyTimeout)+more)
+}

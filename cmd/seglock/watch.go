@@ -1,0 +1,124 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/seglock/seglock/doctor"
+)
+
+const (
+	clearLine  = "\x1b[K"
+	clearBelow = "\x1b[J"
+	home       = "\x1b[H"
+	// The second screen, without a cursor, and cutting long lines short.
+	enterScreen = "\x1b[?1049h\x1b[?25l\x1b[?7l"
+	leaveScreen = "\x1b[?7h\x1b[?25h\x1b[?1049l"
+)
+
+func (a *app) watch() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "watch FILE",
+		Short: "Show the busiest locks, live",
+		Long: `Show the busiest locks until Ctrl-C. The figures are the shares of the samples in which
+a lock was held or waited for. Up to 500 are taken a second, so rare short holds go unseen.
+
+It changes nothing and needs no write permission. Away from a terminal, each frame is
+printed after the one before.`,
+		Example: `  seglock watch prices.cm3
+  seglock watch --json --interval 10s --count 6 app.locks`,
+		Args: arguments("FILE"),
+	}
+	interval := durationFlag(cmd, "interval", time.Second, "the time that each frame covers")
+	frames := cmd.Flags().Uint("count", 0, "stop after this many frames; 0 goes on")
+	top := cmd.Flags().Uint16("top", 20, "show this many locks; 0 shows all")
+	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, _ []string) error {
+		title := cmd.Flags().Arg(0)
+		live := !a.json && *frames == 0 && isTerminal(os.Stdout)
+		if live {
+			fmt.Print(enterScreen, home, "Sampling...")
+			defer fmt.Print(leaveScreen)
+		}
+		shown := uint(0)
+		for frame, err := range f.Watch(ctx, *interval) {
+			if err == nil {
+				err = a.printFrame(title, frame, int(*top), live)
+			}
+			if shown++; ctx.Err() == nil && (err != nil || shown == *frames) {
+				return err
+			}
+		}
+		a.stdout.out.Reset(os.Stdout) // a signal is the usual way out, and may have cut a frame short
+		return nil
+	})
+	return cmd
+}
+
+func (a *app) printFrame(title string, frame doctor.Frame, top int, live bool) error {
+	heading := fmt.Sprintf("%s  %s  %s in use, %d samples", escape(title), frame.Time.Format(time.TimeOnly),
+		count(len(frame.Locks), "lock", "locks"), frame.Samples)
+	if top > 0 {
+		frame.Locks = frame.Locks[:min(top, len(frame.Locks))]
+	}
+	switch {
+	case a.json:
+		if err := a.stdout.json(frame); err != nil {
+			return err
+		}
+	case live:
+		lines := append([]string{heading + "  (Ctrl-C quits)", ""}, activityTable(frame.Locks)...)
+		if _, height, err := term.GetSize(int(os.Stdout.Fd())); err == nil && height > 0 {
+			lines = lines[:min(height, len(lines))]
+		}
+		fmt.Fprint(a.stdout.out, home, clearLine, strings.Join(lines, "\n"+clearLine), clearBelow)
+	default:
+		fmt.Fprintf(a.stdout.out, "%s\n%s\n\n", heading, strings.Join(activityTable(frame.Locks), "\n"))
+	}
+	return a.stdout.Flush()
+}
+
+// activityTable returns escaped lines.
+func activityTable(locks []doctor.Activity) []string {
+	var b strings.Builder
+	table := tabwriter.NewWriter(&b, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "LOCK\t  HELD\t  READ\tUPDATE\t WRITE\tWAITED\tNOW")
+	for _, l := range locks {
+		fmt.Fprint(table, escape(l.Name))
+		for _, share := range []float64{l.Held, l.Read, l.Update, l.Write, l.Waited} {
+			fmt.Fprintf(table, "\t%5.1f%%", 100*share)
+		}
+		fmt.Fprintf(table, "\t%s\n", describeNow(l))
+	}
+	_ = table.Flush() // to memory
+	return strings.Split(strings.TrimSuffix(b.String(), "\n"), "\n")
+}
+
+func describeNow(l doctor.Activity) string {
+	var parts []string
+	add := func(condition bool, text string) {
+		if condition {
+			parts = append(parts, text)
+		}
+	}
+	waiters := max(l.State.Waiters(), len(l.Waiters))
+	add(!l.State.Valid(), "impossible word")
+	add(l.Inconsistent, "inconsistent")
+	add(l.State.WriteLocked(), "write")
+	add(l.State.UpdateLocked(), "update")
+	add(l.State.Readers() > 0, fmt.Sprint(l.State.Readers(), " read"))
+	add(waiters > 0, fmt.Sprint(waiters, " waiting"))
+	add(parts == nil, "free")
+	add(l.Unchanged >= time.Second, fmt.Sprint("for ", l.Unchanged.Truncate(time.Second)))
+	if len(l.Holders) > 0 {
+		first := l.Holders[0]
+		add(true, fmt.Sprint("pid ", first.PID, when(first.Dead, " (dead)"), when(len(l.Holders) > 1, " and more")))
+	}
+	return strings.Join(parts, ", ")
+}

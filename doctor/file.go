@@ -1,0 +1,196 @@
+package doctor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/internal/mapped"
+	"github.com/seglock/seglock/locktable"
+)
+
+// ErrUntracked means that a map's side table could not be opened or created, as in
+// a read-only folder.
+var ErrUntracked = errors.New("the map's side table cannot be used")
+
+// A File is a Chronicle Map, with its side table if it has one, or a lock table.
+// It is for one goroutine at a time. Between calls it holds no lock of any kind.
+type File struct {
+	path   string
+	groups []locktable.Group
+
+	m         *compat.Map      // nil unless it is a map
+	table     *locktable.Table // nil for a map without a usable side table
+	tablePath string
+	ignored   error // why a map's side table is not usable
+
+	words *mapped.File // the file in which the lock words lie
+	probe []byte       // a mapping of it, by which to recognize those of others
+}
+
+// Open opens a map, a lock table, or another file that has a side table, read-only.
+// It waits for a map that is not ready as [compat.Open] does. For a file that is
+// none of these the error matches both [compat.ErrNotMap] and [locktable.ErrNotTable].
+func Open(ctx context.Context, path string) (*File, error) {
+	f := &File{path: path}
+	if err := f.open(ctx); err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	return f, nil
+}
+
+func (f *File) open(ctx context.Context) (err error) {
+	// As a map first: that leaves the access time alone, which a side table relies on.
+	m, notMap := compat.OpenReadOnly(ctx, f.path)
+	if notMap != nil && !errors.Is(notMap, compat.ErrNotMap) {
+		return notMap
+	}
+	if f.tablePath, err = locktable.SidePath(f.path); m != nil {
+		f.m = m
+		f.groups = []locktable.Group{
+			{Name: GlobalGroup, Locks: 1, Outsiders: true},
+			{Name: compat.SegmentGroup, Locks: m.Header().Segments, Outsiders: true},
+		}
+	}
+	if err != nil {
+		return err
+	}
+	words := f.path
+	if m != nil {
+		f.attach()
+	} else if words, err = f.openTable(); errors.Is(err, locktable.ErrNotTable) {
+		return fmt.Errorf("%w, and it is %w", notMap, locktable.ErrNotTable)
+	} else if err != nil {
+		return err
+	}
+	if f.words, err = mapped.Open(words, mapped.Options{ReadOnly: true, KeepAtime: true}); err != nil {
+		return err
+	}
+	f.probe, err = f.words.Map(0, 1)
+	return err
+}
+
+// openTable returns the path of the file that has the table's words.
+func (f *File) openTable() (words string, err error) {
+	if _, err := os.Stat(f.tablePath); err != nil {
+		f.tablePath = f.path
+	}
+	if f.table, err = locktable.OpenReadOnly(f.tablePath); err != nil {
+		return "", err
+	}
+	f.groups = f.table.Config().Groups
+	// A table's own words never lie at the zero offset that its groups have.
+	first := f.groups[0]
+	if at, err := f.table.Offset(first.Name, 0); err == nil && at == first.Offset {
+		return strings.TrimSuffix(f.tablePath, filepath.Ext(f.tablePath)), nil
+	}
+	return f.tablePath, nil
+}
+
+// attach opens a map's side table afresh, since one can appear or be made anew at
+// any time. A bad one must not stand in the way of looking at the map.
+func (f *File) attach() {
+	if f.m == nil {
+		return
+	}
+	if f.table != nil {
+		_ = f.table.Close() // it is read-only
+	}
+	f.table, f.ignored = nil, nil
+	t, err := locktable.OpenReadOnly(f.tablePath)
+	if err != nil {
+		if !errors.Is(err, fs.ErrNotExist) {
+			f.ignored = err
+		}
+		return
+	}
+	if g := t.Config().Groups; len(g) != 1 || g[0].Name != compat.SegmentGroup || g[0].Locks != f.m.Header().Segments {
+		f.ignored = errors.Join(fmt.Errorf("%s belongs to another file", f.tablePath), t.Close())
+		return
+	}
+	f.table = t
+}
+
+// Close closes the file. Closing again does nothing.
+func (f *File) Close() (err error) {
+	if f.m != nil {
+		err = f.m.Close()
+	}
+	if f.table != nil {
+		err = errors.Join(err, f.table.Close())
+	}
+	if f.words != nil {
+		err = errors.Join(err, f.words.Close())
+	}
+	return err
+}
+
+// Header describes a map. For a lock table ok is false.
+func (f *File) Header() (h compat.Header, ok bool) {
+	if f.m == nil {
+		return h, false
+	}
+	return f.m.Header(), true
+}
+
+// OpenMap opens the map again, for locking: with [compat.OpenTracked], or if
+// untracked is set with [compat.Open]. It fails with [ErrUntracked] where only the
+// side table is at fault, and with [compat.ErrNotMap] for a lock table.
+func (f *File) OpenMap(ctx context.Context, untracked bool) (*compat.Map, error) {
+	if f.m == nil {
+		return nil, fmt.Errorf("%s is a lock table, which has no entries: %w", f.path, compat.ErrNotMap)
+	}
+	if err := f.check(); err != nil {
+		return nil, err
+	}
+	open := compat.OpenTracked
+	if untracked {
+		open = compat.Open
+	}
+	m, err := open(ctx, f.path)
+	if at := new(fs.PathError); errors.As(err, &at) && at.Path == f.tablePath && ctx.Err() == nil {
+		return nil, fmt.Errorf("%w: %w", ErrUntracked, err)
+	}
+	return m, err
+}
+
+// check fails if f is closed, or its path now names another file.
+func (f *File) check() error {
+	if f.m != nil {
+		return f.m.Check()
+	}
+	return f.words.Check()
+}
+
+// writable calls fn with the table open for locking, which makes it undo what the
+// dead have left. For a map that is its side table, created if need be, and m is
+// not nil.
+func (f *File) writable(ctx context.Context, fn func(t *locktable.Table, m *compat.Map) error) (err error) {
+	if f.m != nil {
+		m, err := f.OpenMap(ctx, false)
+		if err != nil {
+			return err
+		}
+		defer f.attach()
+		return closing(m.Close, func() error { return fn(m.Table(), m) })
+	}
+	if err := f.check(); err != nil {
+		return err
+	}
+	t, err := locktable.Open(ctx, f.tablePath)
+	if err != nil {
+		return err
+	}
+	return closing(t.Close, func() error { return fn(t, nil) })
+}
+
+// closing calls fn and then, even if that panics, done.
+func closing(done, fn func() error) (err error) {
+	defer func() { err = errors.Join(err, done()) }()
+	return fn()
+}

@@ -1,0 +1,125 @@
+package doctor
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/locktable"
+)
+
+// DefaultObservation is how long a hold or wait has to last to count as stuck. The
+// holds of Chronicle's own operations last microseconds.
+const DefaultObservation = 2 * time.Second
+
+// A Report is the result of [File.Inspect]. Exactly one of Map and Table is set.
+type Report struct {
+	Path  string     `json:"path"`
+	Map   *MapInfo   `json:"map,omitempty"`
+	Table *TableInfo `json:"table,omitempty"`
+	Users
+	// Locks are those that are held, waited for or marked, by group and index.
+	Locks []Finding `json:"locks"`
+	// Stuck means that at least one of them is.
+	Stuck    bool     `json:"stuck"`
+	Warnings []string `json:"warnings,omitempty"`
+}
+
+// MapInfo describes a Chronicle Map. Most of it is from its [compat.Header].
+type MapInfo struct {
+	Version    string      `json:"version"`
+	Segments   int         `json:"segments"`
+	KeyClass   string      `json:"key_class"`
+	KeyForm    compat.Form `json:"key_form"`
+	ValueClass string      `json:"value_class"`
+	ValueForm  compat.Form `json:"value_form"`
+	Checksums  bool        `json:"checksums"`
+	Replicated bool        `json:"replicated"`
+	// Entries and ExtraTiers are counted without a lock, so on a busy map they are
+	// close rather than exact.
+	Entries    int64  `json:"entries"`
+	ExtraTiers int    `json:"extra_tiers"`
+	SideTable  string `json:"side_table,omitempty"` // its path, if it has one
+}
+
+// TableInfo describes a lock table.
+type TableInfo struct {
+	Owners int         `json:"owners"`
+	Groups []GroupInfo `json:"groups"`
+}
+
+// GroupInfo is a [locktable.Group] and its counters.
+type GroupInfo struct {
+	Name      string          `json:"name"`
+	Locks     int             `json:"locks"`
+	Fair      bool            `json:"fair"`
+	Outsiders bool            `json:"outsiders"`
+	Stats     locktable.Stats `json:"stats"`
+}
+
+// Inspect says what the file is, who uses it, and what state its locks are in. It
+// watches them for the time of observation, or [DefaultObservation] if that is not
+// positive, but returns as soon as each has been seen clear. It changes nothing.
+func (f *File) Inspect(ctx context.Context, observation time.Duration) (*Report, error) {
+	if err := f.refresh(); err != nil {
+		return nil, err
+	}
+	observation = orDefault(observation)
+	traces, err := f.observe(ctx, observation, nil)
+	if err != nil {
+		return nil, err
+	}
+	r := &Report{Path: f.path, Users: f.users()}
+	r.Locks = judge{f, observation, r.obstacle() != ""}.findings(traces)
+	r.Stuck = slices.ContainsFunc(r.Locks, func(f Finding) bool { return f.Stuck })
+	if f.m == nil {
+		r.Table = f.tableInfo()
+	} else if r.Map, err = f.mapInfo(); err != nil {
+		r.Warnings = append(r.Warnings, "not all entries could be counted: "+err.Error())
+	}
+	if f.ignored != nil {
+		r.Warnings = append(r.Warnings, "the side table is ignored: "+f.ignored.Error())
+	}
+	return r, nil
+}
+
+func orDefault(observation time.Duration) time.Duration {
+	if observation <= 0 {
+		return DefaultObservation
+	}
+	return observation
+}
+
+// mapInfo returns all that it could learn, and the first error.
+func (f *File) mapInfo() (info *MapInfo, first error) {
+	h := f.m.Header()
+	info = &MapInfo{
+		Version: h.Version, Segments: h.Segments, Checksums: h.Checksums, Replicated: h.Replicated,
+		KeyClass: h.Key.Class, KeyForm: h.Key.Form, ValueClass: h.Value.Class, ValueForm: h.Value.Form,
+	}
+	if f.table != nil {
+		info.SideTable = f.tablePath
+	}
+	for i := range h.Segments {
+		segment, err := f.m.Segment(i)
+		if err != nil {
+			return info, err
+		}
+		c, err := segment.Counters()
+		info.Entries += c.Entries
+		info.ExtraTiers += max(c.Tiers-1, 0)
+		if first == nil {
+			first = err
+		}
+	}
+	return info, first
+}
+
+func (f *File) tableInfo() *TableInfo {
+	info, stats := &TableInfo{Owners: f.table.Config().Owners}, f.table.Stats()
+	for _, g := range f.groups {
+		info.Groups = append(info.Groups, GroupInfo{g.Name, g.Locks, g.Order == locktable.Fair, g.Outsiders, stats[g.Name]})
+	}
+	return info
+}

@@ -1,0 +1,7 @@
+//go:build !linux
+
+package doctor
+
+import "os"
+
+func processes(*os.File, []byte) (found []Process, hidden int) { return []Process{}, 0 }

@@ -1,0 +1,147 @@
+package doctor
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/locktable"
+	"github.com/seglock/seglock/rwulock"
+)
+
+// RecoverOptions adjusts [File.Recover]. The zero value is the default.
+type RecoverOptions struct {
+	// DryRun changes nothing, needs no write permission, and predicts the result.
+	DryRun bool
+	// Observation is as for [File.Inspect].
+	Observation time.Duration
+}
+
+// A Recovery is what [File.Recover] or [File.Force] did, or in a dry run would do.
+type Recovery struct {
+	DryRun  bool     `json:"dry_run"`
+	Actions []Action `json:"actions"`
+	// InUse says why read locks and waits of untracked processes were left alone.
+	InUse string `json:"in_use,omitempty"`
+	// Remaining are the locks that are still stuck, or that Force refused.
+	Remaining []Finding `json:"remaining"`
+}
+
+// An Action is a change to one lock.
+type Action struct {
+	Lock
+	Name    string `json:"name"`
+	Before  State  `json:"before"`
+	Cleared string `json:"cleared"` // in words, such as "the read lock of dead process 7"
+	// MayHaveWritten means that a write or update hold was ended, so that the data
+	// under the lock may be half written.
+	MayHaveWritten bool `json:"may_have_written"`
+}
+
+// Recover undoes what dead processes left, in two parts.
+//
+// The first is safe at any time: it is [locktable.Table.Recover], on the table or
+// the map's side table.
+//
+// The second clears the read locks and waits of JVMs and other untracked processes.
+// It needs a word that was steady for the time of observation, the exclusive file
+// lock and, on Linux, that no other process is seen to have the file mapped for
+// writing. A JVM that takes no file lock and is hidden from the caller cannot be
+// noticed. For a map this part creates the side table if there is none.
+//
+// Update and write locks on words that JVMs may use are left alone, and reported
+// with whatever else remains. No entry is read. With an error it still returns what
+// it had done by then.
+func (f *File) Recover(ctx context.Context, o RecoverOptions) (*Recovery, error) {
+	r := &Recovery{DryRun: o.DryRun, Actions: []Action{}, Remaining: []Finding{}}
+	observation := orDefault(o.Observation)
+	var predict func(Status) Status
+	if o.DryRun {
+		predict = f.buried
+	}
+	for rounds := 3; ; rounds-- {
+		if err := f.bury(ctx, r); err != nil {
+			return r, err
+		}
+		traces, err := f.observe(ctx, observation, predict)
+		if err != nil {
+			return r, err
+		}
+		switch err := f.clearOffline(ctx, r, traces); {
+		case errors.Is(err, errNewcomer) && rounds > 1:
+			continue
+		case errors.Is(err, errNewcomer):
+			r.InUse = err.Error()
+		case err != nil:
+			return r, err
+		}
+		all := judge{f, observation, f.users().obstacle() != ""}.findings(traces)
+		r.Remaining = slices.DeleteFunc(all, func(f Finding) bool { return !f.Stuck })
+		return r, nil
+	}
+}
+
+// bury has the table undo what its dead owners provably left.
+func (f *File) bury(ctx context.Context, r *Recovery) error {
+	if err := f.refresh(); err != nil || f.table == nil {
+		return err
+	}
+	all, err := f.sample()
+	if err == nil && !r.DryRun {
+		err = f.writable(ctx, func(t *locktable.Table, _ *compat.Map) error { return t.Recover(ctx) })
+	}
+	if err != nil {
+		return err
+	}
+	for _, l := range sortedLocks(all) {
+		if s := all[l]; s.hasDead() {
+			// A wait that is also a suspect leaves the queue, but stays in the word.
+			if slices.ContainsFunc(s.Suspects, isWait) {
+				s.Waiters = nil
+			}
+			if cleared := describeDead(s); cleared != "" {
+				r.Actions = append(r.Actions, Action{l, s.Name, s.State, cleared, slices.ContainsFunc(s.Holders, isDeadWriter)})
+			}
+		}
+	}
+	return nil
+}
+
+func isWait(suspect Party) bool { return suspect.Mode == 0 }
+
+func isDeadWriter(holder Party) bool { return holder.Dead && holder.Mode != rwulock.Read }
+
+// buried predicts a lock's status after the table's recovery.
+func (f *File) buried(s Status) Status {
+	if !s.hasDead() {
+		return s
+	}
+	bits := s.State.bits()
+	take := func(unit, field uint64) {
+		if bits&field != 0 {
+			bits -= unit
+		}
+	}
+	if f.shared(s.Lock) {
+		for _, p := range s.Holders {
+			if p.Dead {
+				take(word.Reader, word.Readers)
+			}
+		}
+		for _, p := range s.Waiters {
+			if p.Dead && p.Mode == rwulock.Write && !slices.ContainsFunc(s.Suspects, isWait) {
+				take(word.Waiter, word.Waiters)
+			}
+		}
+	} else {
+		bits = s.living()
+		s.Inconsistent = s.Inconsistent || slices.ContainsFunc(s.Holders, isDeadWriter)
+	}
+	s.State = stateOf(bits)
+	s.Holders = slices.DeleteFunc(slices.Clone(s.Holders), isDead)
+	s.Waiters = slices.DeleteFunc(slices.Clone(s.Waiters), isDead)
+	return s
+}

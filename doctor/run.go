@@ -1,0 +1,120 @@
+package doctor
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"slices"
+	"time"
+
+	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/locktable"
+	"github.com/seglock/seglock/rwulock"
+	"github.com/seglock/seglock/timeout"
+)
+
+// RunOptions says what [File.Run] holds.
+type RunOptions struct {
+	Mode rwulock.Mode
+	// Locks are from [File.Select]. A map's global lock is refused: JVMs wait only 2 s
+	// for it, and it cannot be tracked.
+	Locks []Lock
+	// Timeout limits the wait for all of them together. Zero means [timeout.Default],
+	// and less than zero a single attempt.
+	Timeout time.Duration
+	// Untracked takes a map's locks without its side table.
+	Untracked bool
+	// Signals are passed on to the command while it runs.
+	Signals <-chan os.Signal
+}
+
+// Run takes some locks, in the order that cannot deadlock, runs cmd, and releases
+// them when it has ended, however it ends. If it cannot have them all it holds
+// none and starts nothing. The error is that of [exec.Cmd.Run], or of the locks.
+//
+// Only the wait ends with ctx; for cmd there is [exec.CommandContext]. Should this
+// process be killed, its holds count as alive for as long as cmd lives, except on
+// Windows. See [locktable.Table.Inherit].
+func (f *File) Run(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
+	switch err := cmp.Or(cmd.Err, f.checkLocks(o.Locks)); {
+	case err != nil:
+		return err
+	case len(o.Locks) == 0:
+		return fmt.Errorf("%w: there are none", ErrSelection)
+	case f.m != nil && slices.Contains(o.Locks, globalLock):
+		return fmt.Errorf("%w: JVMs wait only 2 s for the global lock, so no command may run under it", ErrSelection)
+	case f.m != nil && o.Untracked:
+		return f.runUntracked(ctx, cmd, o)
+	}
+	return f.writable(ctx, func(t *locktable.Table, _ *compat.Map) error {
+		owner, err := t.NewOwner()
+		if err != nil {
+			return err
+		}
+		return closing(owner.Close, func() error {
+			requests := make([]locktable.Request, len(o.Locks))
+			for i, l := range o.Locks {
+				requests[i].Mode = o.Mode
+				if requests[i].Lock, err = owner.Lock(l.Group, l.Index); err != nil {
+					return err
+				}
+			}
+			waiting, cancel := o.limit(ctx)
+			defer cancel()
+			if _, err := owner.LockAll(waiting, requests...); err != nil {
+				return err
+			}
+			if err := t.Inherit(cmd); err != nil && !errors.Is(err, errors.ErrUnsupported) {
+				return err
+			}
+			return supervise(ctx, cmd, o.Signals)
+		})
+	})
+}
+
+func (f *File) runUntracked(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
+	m, err := f.OpenMap(ctx, true)
+	if err != nil {
+		return err
+	}
+	segments := make([]int, len(o.Locks))
+	for i, l := range o.Locks {
+		segments[i] = l.Index
+	}
+	waiting, cancel := o.limit(ctx)
+	defer cancel()
+	return closing(m.Close, func() error {
+		return m.Hold(waiting, o.Mode, segments, func() error { return supervise(ctx, cmd, o.Signals) })
+	})
+}
+
+func (o RunOptions) limit(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, cmp.Or(o.Timeout, timeout.Default))
+}
+
+func supervise(ctx context.Context, cmd *exec.Cmd, signals <-chan os.Signal) error {
+	// A free lock is taken without a look at the context.
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if err := cmd.Start(); err != nil {
+		return err
+	}
+	ended := make(chan error, 1)
+	go func() { ended <- cmd.Wait() }()
+	for {
+		select {
+		case err := <-ended:
+			return err
+		case s, open := <-signals:
+			if !open {
+				signals = nil
+				continue
+			}
+			_ = cmd.Process.Signal(s) // it may have just ended
+		}
+	}
+}

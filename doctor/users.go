@@ -1,0 +1,62 @@
+package doctor
+
+import (
+	"fmt"
+	"runtime"
+
+	"github.com/seglock/seglock/internal/mapped"
+)
+
+// Users is what can be learned of who has a file open.
+type Users struct {
+	// FileLocked means that a file lock is held on it, as by a JVM from Chronicle Map
+	// 3.20 on and by this module's packages. Only Linux and macOS tell.
+	FileLocked bool `json:"file_locked"`
+	// Processes are the others that have it open or mapped. Only Linux tells, and only
+	// of the caller's PID namespace.
+	Processes []Process `json:"processes"`
+	// Hidden counts the processes that the caller has no permission to look into.
+	Hidden int `json:"hidden_processes"`
+}
+
+// A Process has a file open or mapped.
+type Process struct {
+	PID  int    `json:"pid"`
+	Name string `json:"name"`
+	// Writable means that it has the file mapped for writing, and so can hold its locks.
+	Writable bool `json:"writable"`
+}
+
+func (f *File) users() Users {
+	var u Users
+	u.Processes, u.Hidden = processes(f.words.OS(), f.probe)
+	// Elsewhere the only way to ask is to take the lock.
+	if runtime.GOOS == "linux" || runtime.GOOS == "darwin" {
+		locked, err := f.words.LockedByOthers(mapped.Range{}, mapped.Exclusive)
+		u.FileLocked = locked || err != nil
+	}
+	return u
+}
+
+const fileLocked = "another process holds a file lock on it"
+
+// obstacle says why some holder may be alive, or is empty.
+func (u Users) obstacle() string {
+	for _, p := range u.Processes {
+		if p.Writable {
+			return fmt.Sprintf("process %d (%s) has it mapped", p.PID, p.Name)
+		}
+	}
+	if u.FileLocked {
+		return fileLocked
+	}
+	return ""
+}
+
+// blind says why the file's untracked users cannot be noticed at all, or is empty.
+func (f *File) blind() string {
+	if runtime.GOOS == "linux" || f.m != nil && runtime.GOOS != "windows" {
+		return ""
+	}
+	return "its users need not take a file lock, and this system does not list their mappings"
+}

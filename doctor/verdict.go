@@ -1,0 +1,220 @@
+package doctor
+
+import (
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/rwulock"
+)
+
+// A Finding is a lock with a judgement. The wording of its texts may change.
+type Finding struct {
+	Status
+	// Stuck means that the lock is not expected to come right by itself. A hold of a
+	// living tracked process never is. For a JVM or any other untracked process it is
+	// a guess, because the word cannot tell a dead holder from a slow one.
+	Stuck bool `json:"stuck"`
+	// Steady means that the word was the same in every sample.
+	Steady  bool   `json:"steady"`
+	Verdict string `json:"verdict"`
+	Next    string `json:"next,omitempty"` // what to do about it
+}
+
+// A judge puts traces into words.
+type judge struct {
+	*File
+	observed time.Duration
+	inUse    bool // by any process that could hold a lock
+}
+
+func (j judge) findings(traces map[Lock]*trace) []Finding {
+	all := []Finding{}
+	for _, l := range sortedLocks(traces) {
+		all = append(all, j.finding(traces[l]))
+	}
+	return all
+}
+
+func (j judge) finding(t *trace) Finding {
+	s := t.last
+	f := Finding{Status: s, Stuck: true, Steady: !t.changed}
+	switch {
+	case !s.State.Valid():
+		f.Verdict = fmt.Sprintf("the word is %#x, which no lock can be: it was overwritten", s.State.bits())
+		f.Next = j.repair() + "; or, to reset the word alone, run " + j.force(s.Lock, s.State.bits())
+	case s.hasDead():
+		f.Verdict, f.Next = "left behind: "+describeDead(s), "run "+j.command("")
+	case s.Inconsistent:
+		f.Verdict = "marked inconsistent, so every acquire fails: a process died while it could write, " +
+			"or the table was in use when it was copied or the machine went down"
+		f.Next = "let the application repair the data under this lock; or, if you know the data to be whole, " +
+			"clear the mark with " + j.force(s.Lock, s.State.bits())
+	case t.stuckHold() || t.stuckWait():
+		f.Verdict, f.Next = j.stuck(t), j.remedy(t)
+	default:
+		f.Stuck, f.Verdict = false, j.inOrder(t)
+	}
+	return f
+}
+
+func (j judge) stuck(t *trace) string {
+	text := describeWord(t.floor)
+	if t.floor&word.Holds == 0 {
+		text += ", the lock is free"
+	}
+	if t.changed {
+		text += fmt.Sprintf(", throughout %s while others came and went", seconds(j.observed))
+	} else {
+		text += ", unchanged for " + seconds(j.observed)
+	}
+	switch suspects := t.last.Suspects; {
+	case len(suspects) > 0:
+		return text + fmt.Sprintf(": process %d died and may have left this", suspects[0].PID)
+	case !j.inUse:
+		return text + ": its process probably died, since none is seen to use the file"
+	case t.floor&word.Holds == 0:
+		return text + ": its process probably died"
+	}
+	return text + ": its process probably died, or is stopped or slow"
+}
+
+func (j judge) remedy(t *trace) string {
+	s := t.last
+	force := "run " + j.force(s.Lock, t.floor)
+	if j.inUse && j.shared(s.Lock) {
+		force = "and no living JVM or other untracked process holds or waits for this lock, " + force
+	}
+	switch exclusive := t.floor &^ s.living() & exclusive; {
+	case !j.shared(s.Lock):
+		return "the table knows of no such owner, so something else has written to the file: " + force
+	case exclusive != 0:
+		return "the data may be half written: " + j.repair() +
+			"; or, if the holder wrote nothing (seglock itself never does), " + force
+	case j.blind() != "":
+		return "if its process is dead, " + force
+	case !j.inUse:
+		return "run " + j.command("")
+	}
+	return "close the file in every process and run " + j.command("") + "; or, if it must stay open, " + force
+}
+
+func (j judge) repair() string {
+	if j.m != nil {
+		return "close the map in every process and run Chronicle's own recovery (recoverPersistedTo)"
+	}
+	return "let the application repair its data"
+}
+
+func (j judge) inOrder(t *trace) string {
+	s := t.last
+	text := describeWord(s.State.bits())
+	if len(s.Holders) > 0 {
+		text += "; held by living " + describePIDs(s.Holders)
+	}
+	if len(s.Waiters) > 0 {
+		text += "; awaited by " + describePIDs(s.Waiters)
+	}
+	switch {
+	case t.floor == 0:
+		return "in use: " + text
+	case t.changed:
+		return fmt.Sprintf("busy, and never seen clear in %s: %s", seconds(j.observed), text)
+	}
+	return fmt.Sprintf("%s; unchanged for %s", text, seconds(j.observed))
+}
+
+func (j judge) command(options string) string {
+	path := j.path
+	if strings.HasPrefix(path, "-") {
+		path = "./" + path
+	}
+	return "`seglock recover " + options + shellWord(path) + "`"
+}
+
+func (j judge) force(l Lock, bits uint64) string {
+	which := "--name " + shellWord(j.name(l))
+	if j.m != nil {
+		which = fmt.Sprint("--index ", l.Index)
+		if l == globalLock {
+			which = "--name " + GlobalGroup
+		}
+	}
+	return j.command(fmt.Sprintf("--force %s --word %#x ", which, bits))
+}
+
+var plainWord = regexp.MustCompile(`^[\w./:@%+,-]+$`)
+
+func shellWord(s string) string {
+	if plainWord.MatchString(s) {
+		return s
+	}
+	return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'"
+}
+
+func seconds(d time.Duration) string { return fmt.Sprintf("%g s", d.Seconds()) }
+
+// describeWord is a clause, such as "a read lock is held, 2 waiters are registered".
+func describeWord(bits uint64) string {
+	s := rwulock.State(bits)
+	var parts []string
+	add := func(n int, one, many string) {
+		if n == 1 {
+			parts = append(parts, one)
+		} else if n > 1 {
+			parts = append(parts, fmt.Sprint(n, " ", many))
+		}
+	}
+	if s.WriteLocked() {
+		parts = append(parts, "the write lock is held")
+	}
+	if s.UpdateLocked() {
+		parts = append(parts, "the update lock is held")
+	}
+	add(s.Readers(), "a read lock is held", "read locks are held")
+	add(s.Waiters(), "a waiter is registered", "waiters are registered")
+	if parts == nil {
+		return "the lock is free"
+	}
+	return strings.Join(parts, ", ")
+}
+
+// describeParts is a list of things, such as "the update lock, 2 read locks".
+func describeParts(bits uint64) string {
+	if !word.Valid(bits) {
+		return fmt.Sprintf("the impossible word %#x", bits)
+	}
+	return strings.NewReplacer(" is held", "", " are held", "", " is registered", "", " are registered", "").Replace(describeWord(bits))
+}
+
+func describeDead(s Status) string {
+	var parts []string
+	for _, p := range s.Holders {
+		if p.Dead {
+			parts = append(parts, fmt.Sprintf("the %v lock of dead process %d", p.Mode, p.PID))
+		}
+	}
+	for _, p := range s.Waiters {
+		if p.Dead {
+			parts = append(parts, fmt.Sprintf("the wait of dead process %d", p.PID))
+		}
+	}
+	slices.Sort(parts)
+	return strings.Join(slices.Compact(parts), ", ")
+}
+
+func describePIDs(parties []Party) string {
+	var pids []string
+	for _, p := range parties {
+		if pid := fmt.Sprint(p.PID); !slices.Contains(pids, pid) {
+			pids = append(pids, pid)
+		}
+	}
+	if len(pids) == 1 {
+		return "process " + pids[0]
+	}
+	return "processes " + strings.Join(pids, ", ")
+}
