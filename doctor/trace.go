@@ -39,7 +39,11 @@ func (t *trace) add(s Status) {
 	}
 	if bits&word.Holds == floor&word.Holds {
 		t.atFloor++
-		if living := s.living(); floor&word.Readers > living&word.Readers || floor&^living&exclusive != 0 {
+		living := s.living()
+		if upgrading(bits) {
+			living |= word.Update // it stands or falls with the readers that it waits for
+		}
+		if floor&word.Readers > living&word.Readers || floor&^living&exclusive != 0 {
 			t.untracked++
 		}
 	}
@@ -49,6 +53,11 @@ func (t *trace) add(s Status) {
 	t.changed = t.changed || s.State != t.last.State
 	t.last, t.floor = s, floor
 	t.samples++
+}
+
+// upgrading reports whether a word looks like that of a JVM's put, waiting for readers.
+func upgrading(bits uint64) bool {
+	return bits&word.Update != 0 && bits&word.Readers != 0 && bits&word.Waiters != 0
 }
 
 // A crowded lock can be held in every sample too, but it seldom rests on its floor.

@@ -86,12 +86,15 @@ func (j judge) remedy(t *trace) string {
 	s := t.last
 	force := "run " + j.force(s.Lock, t.floor)
 	if j.inUse && j.shared(s.Lock) {
-		force = "and no living JVM or other untracked process holds or waits for this lock, " + force
+		force = "make sure that no living JVM or other untracked process holds or waits for this lock, and " + force
 	}
-	switch exclusive := t.floor &^ s.living() & exclusive; {
+	switch {
 	case !j.shared(s.Lock):
 		return "the table knows of no such owner, so something else has written to the file: " + force
-	case exclusive != 0:
+	case j.inUse && upgrading(s.State.bits()):
+		return "the update lock and the wait may be those of a living JVM that a reader holds up, so do not force it now: " +
+			"inspect again once that JVM has given up, after 60 s, or has been stopped; if nothing changes, " + j.repair()
+	case t.floor&^s.living()&exclusive != 0:
 		return "the data may be half written: " + j.repair() +
 			"; or, if the holder wrote nothing (seglock itself never does), " + force
 	case j.blind() != "":

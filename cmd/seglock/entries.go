@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"encoding/hex"
 	"encoding/json"
@@ -86,7 +87,8 @@ func decode(form compat.Form, b []byte) datum {
 	case compat.Double:
 		if x, err := compat.ParseDouble(b); err == nil {
 			if text, err := json.Marshal(x); err == nil {
-				return datum{text: string(text), number: true}
+				// With a point, so that a reader of JSON does not take it for an integer.
+				return datum{text: string(text) + when(!bytes.ContainsAny(text, ".e"), ".0"), number: true}
 			}
 			return datum{text: strings.NewReplacer("+Inf", "Infinity", "Inf", "Infinity").Replace(strconv.FormatFloat(x, 'g', -1, 64))}
 		}

@@ -1,0 +1,136 @@
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/internal/mapped"
+	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/locktable"
+	"github.com/seglock/seglock/rwulock"
+)
+
+var briefly = RecoverOptions{Observation: 10 * time.Millisecond}
+
+func TestMain(m *testing.M) {
+	proctest.Main(m, map[string]proctest.Role{
+		"tracked reader": func(args []string) error {
+			m := proctest.Must(compat.OpenTracked(context.Background(), args[0]))
+			return proctest.Must(m.Segment(0)).Read(context.Background(), announce)
+		},
+		"outsider": func(args []string) error { // which takes no file lock
+			table := proctest.Must(locktable.OpenReadOnly(args[0]))
+			at := proctest.Must(table.Offset("shared", 1))
+			mem := proctest.Must(proctest.Must(mapped.Open(args[0], mapped.Options{})).Map(0, at+8))
+			return proctest.Must(rwulock.At(mem, at)).Read(context.Background(), announce)
+		},
+	})
+}
+
+func announce() error {
+	fmt.Println("held")
+	proctest.Hear()
+	return nil
+}
+
+func holder(t *testing.T, role, path string) *proctest.Child {
+	c := proctest.Start(t, role, path)
+	c.Expect("held")
+	return c
+}
+
+func mustOpen(t *testing.T, path string) *File {
+	f, err := Open(t.Context(), path)
+	require.NoError(t, err)
+	t.Cleanup(func() { assert.NoError(t, f.Close()) })
+	return f
+}
+
+func newMap(t *testing.T) string {
+	path := filepath.Join(t.TempDir(), "map.cm3")
+	require.NoError(t, os.WriteFile(path, proctest.Must(os.ReadFile("../fixtures/maps/long-long.cm3")), 0o644))
+	return path
+}
+
+// leaveReader leaves an untracked read lock on segment 0, and returns the open map.
+func leaveReader(t *testing.T, path string) *compat.Map {
+	m := proctest.Must(compat.Open(t.Context(), path))
+	require.NoError(t, proctest.Must(m.Segment(0)).ReadLock(t.Context()))
+	return m
+}
+
+func TestOutsiderOfATable(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "app.locks")
+	table := proctest.Must(locktable.Create(t.Context(), path, locktable.Config{Groups: []locktable.Group{
+		{Name: "own"}, {Name: "shared", Locks: 2, Outsiders: true},
+	}}))
+	require.NoError(t, table.Close())
+	f, c := mustOpen(t, path), holder(t, "outsider", path)
+
+	r := proctest.Must(f.Recover(t.Context(), briefly))
+	assert.Contains(t, r.InUse, fmt.Sprint("process ", c.Cmd.Process.Pid))
+	assert.Empty(t, r.Actions)
+	assert.Len(t, r.Remaining, 1)
+
+	c.Kill()
+	r = proctest.Must(f.Recover(t.Context(), briefly))
+	assert.Equal(t, []Action{{Lock{"shared", 1}, "shared[1]", stateOf(1), "a read lock", false}}, r.Actions)
+	assert.Empty(t, proctest.Must(f.Inspect(t.Context(), 0)).Locks)
+}
+
+// The caller's own mappings are not listed, so here the file lock alone is the guard.
+func TestFileLockKeepsRecoveryOut(t *testing.T) {
+	path := newMap(t)
+	f, m := mustOpen(t, path), leaveReader(t, path)
+	defer m.Close()
+	assert.Equal(t, fileLocked, proctest.Must(f.Recover(t.Context(), briefly)).InUse)
+
+	// As if the map had been opened just after the first look.
+	var r Recovery
+	seen := proctest.Must(f.sample())[Lock{compat.SegmentGroup, 0}]
+	assert.Empty(t, proctest.Must(f.clearExclusively(t.Context(), &r, []Status{seen})))
+	assert.Equal(t, fileLocked, r.InUse)
+	assert.Equal(t, 1, proctest.Must(m.Segment(0)).State().Readers())
+}
+
+func TestSuspectIsForgottenOnceCleared(t *testing.T) {
+	path := newMap(t)
+	holder(t, "tracked reader", path).Kill()
+	// For all that the table knows, Chronicle's recovery has run since.
+	require.NoError(t, os.Chtimes(path, time.Unix(1, 0), time.Unix(1, 0)))
+	f := mustOpen(t, path)
+	require.Len(t, proctest.Must(f.Inspect(t.Context(), briefly.Observation)).Locks[0].Suspects, 1)
+	assert.Empty(t, proctest.Must(f.Recover(t.Context(), briefly)).Remaining)
+
+	defer leaveReader(t, path).Close()
+	now := proctest.Must(f.Inspect(t.Context(), briefly.Observation)).Locks[0]
+	assert.Equal(t, 1, now.State.Readers())
+	assert.Empty(t, now.Suspects)
+}
+
+func TestSideTableByItsOwnName(t *testing.T) {
+	path := newMap(t)
+	c := holder(t, "tracked reader", path)
+	r := proctest.Must(mustOpen(t, path+".seglock").Inspect(t.Context(), briefly.Observation))
+	assert.Equal(t, []Party{{c.Cmd.Process.Pid, rwulock.Read, false}}, r.Locks[0].Holders)
+	assert.True(t, r.FileLocked)
+}
+
+func TestReplacedOrClosedFile(t *testing.T) {
+	path := newMap(t)
+	f := mustOpen(t, path)
+	require.NoError(t, os.Rename(newMap(t), path))
+	_, err := f.Recover(t.Context(), briefly)
+	assert.ErrorIs(t, err, mapped.ErrReplaced)
+	require.NoError(t, f.Close())
+	_, err = f.Inspect(t.Context(), 0)
+	assert.ErrorIs(t, err, mapped.ErrClosed)
+}
