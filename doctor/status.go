@@ -90,10 +90,13 @@ func (f *File) sample() (sample, error) {
 	}
 	// The words are read from the map itself, which does not depend on a side table.
 	set := func(l Lock, state rwulock.State) {
-		if s, listed := all[l]; listed || state != 0 {
-			s.Lock, s.Name, s.State = l, f.name(l), State{state}
-			all[l] = s
+		s := all[l]
+		if state == 0 && len(s.Holders)+len(s.Waiters) == 0 {
+			delete(all, l)
+			return
 		}
+		s.Lock, s.Name, s.State = l, f.name(l), State{state}
+		all[l] = s
 	}
 	set(globalLock, f.m.GlobalState())
 	for i := range f.m.Header().Segments {

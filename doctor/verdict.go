@@ -96,7 +96,7 @@ func (j judge) remedy(t *trace) string {
 			"inspect again once that JVM has given up, after 60 s, or has been stopped; if nothing changes, " + j.repair()
 	case t.floor&^s.living()&exclusive != 0:
 		return "the data may be half written: " + j.repair() +
-			"; or, if the holder wrote nothing (seglock itself never does), " + force
+			"; or, if the holder wrote nothing (like seglock's dump and snapshot), " + force
 	case j.blind() != "":
 		return "if its process is dead, " + force
 	case !j.inUse:

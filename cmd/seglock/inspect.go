@@ -128,6 +128,9 @@ func (p *printer) findings(all []doctor.Finding) {
 		if first.Next != "" {
 			p.line("  Next%s: %s", when(n > 1, fmt.Sprintf(", for %s and likewise the other %d", first.Name, n-1)), first.Next)
 		}
+		if n > 1 && strings.Contains(first.Next, "--force") {
+			p.line("  With --name %q in place of the lock and its word, --force takes all of the group that are stuck.", first.Group)
+		}
 		all = all[n:]
 	}
 }

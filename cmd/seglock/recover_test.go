@@ -5,6 +5,7 @@ package main
 import (
 	"fmt"
 	"os"
+	"os/exec"
 	"syscall"
 	"testing"
 
@@ -104,6 +105,25 @@ func TestStoppedHolderKeepsItsLock(t *testing.T) {
 	seglock(t, 0, "recover", brief, m.path)
 	seglock(t, exitNo, "recover", "--force", "--index=0", brief, m.path)
 	c.Continue()
+	c.Tell("")
+	require.NoError(t, c.Wait())
+}
+
+func TestHolderInAnotherPIDNamespaceIsAlive(t *testing.T) {
+	m := fixture(t, "long-long")
+	isolated := func(args ...string) *exec.Cmd {
+		cmd := command(args...)
+		cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWPID}
+		return cmd
+	}
+	if err := isolated("--version").Run(); err != nil {
+		t.Skip("no PID namespace can be made here:", err)
+	}
+	c := proctest.Run(t, isolated("run", "--mode=read", "--index=0", m.path, "--", "sh", "-c", "echo held; read line"))
+	c.Expect("held")
+	assert.Contains(t, inspect(t, 0, m.path).Locks[0].Verdict, "held by living process 1;")
+	finish(t, 0, isolated("recover", brief, m.path))
+	finish(t, exitTimeout, isolated("run", "--mode=write", "--index=0", "--timeout=50ms", m.path, "--", "true"))
 	c.Tell("")
 	require.NoError(t, c.Wait())
 }

@@ -74,8 +74,11 @@ func (a *app) printFrame(title string, frame doctor.Frame, top int, live bool) e
 		}
 	case live:
 		lines := append([]string{heading + "  (Ctrl-C quits)", ""}, activityTable(frame.Locks)...)
-		if _, height, err := term.GetSize(int(os.Stdout.Fd())); err == nil && height > 0 {
+		if width, height, err := term.GetSize(int(os.Stdout.Fd())); err == nil && width > 0 && height > 0 {
 			lines = lines[:min(height, len(lines))]
+			for i, line := range lines {
+				lines[i] = fmt.Sprintf("%.*s", width, line)
+			}
 		}
 		fmt.Fprint(a.stdout.out, home, clearLine, strings.Join(lines, "\n"+clearLine), clearBelow)
 	default:
@@ -87,14 +90,14 @@ func (a *app) printFrame(title string, frame doctor.Frame, top int, live bool) e
 // activityTable returns escaped lines.
 func activityTable(locks []doctor.Activity) []string {
 	var b strings.Builder
-	table := tabwriter.NewWriter(&b, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "LOCK\t  HELD\t  READ\tUPDATE\t WRITE\tWAITED\tNOW")
+	table := tabwriter.NewWriter(&b, 0, 0, 1, ' ', 0)
+	fmt.Fprintln(table, "LOCK\t  HELD\t  READ\tUPDATE\t WRITE\tWAITED\t NOW")
 	for _, l := range locks {
 		fmt.Fprint(table, escape(l.Name))
 		for _, share := range []float64{l.Held, l.Read, l.Update, l.Write, l.Waited} {
 			fmt.Fprintf(table, "\t%5.1f%%", 100*share)
 		}
-		fmt.Fprintf(table, "\t%s\n", describeNow(l))
+		fmt.Fprintf(table, "\t %s\n", describeNow(l))
 	}
 	_ = table.Flush() // to memory
 	return strings.Split(strings.TrimSuffix(b.String(), "\n"), "\n")
