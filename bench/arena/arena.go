@@ -38,7 +38,7 @@ type Arena struct {
 
 	Phase atomic.Int64 // 512
 	Params
-	_ [64]byte
+	_ [56]byte
 
 	Arrived atomic.Int64 // 640: workers that wait for Running
 	Torn    atomic.Int64 // set by a reader that found Digest wrong
@@ -67,6 +67,10 @@ type Params struct {
 	Hold        int64 // mean nanoseconds for which the lock is held before a hand-over
 	Waiters     int64 // threads to park, alternately as writers and readers
 	Locks       int64 // lines of Crowd to park them on; 0 for the named lock
+	// Zero is always zero, which no compiler knows. A section starts from the last
+	// one's result masked with it, or the processor would run the two overlapped, by
+	// an amount that differs between the languages.
+	Zero uint64
 }
 
 // Slot is one worker's account of a round.

@@ -34,7 +34,7 @@ static struct arena {
 	LINE volatile uint64_t counter;
 	volatile uint64_t digest;
 	LINE _Atomic int64_t phase;
-	int64_t rounds, read_percent, upgrade, timed, hold, waiters;
+	int64_t rounds, read_percent, upgrade, timed, hold, waiters, locks, zero;
 	LINE _Atomic int64_t arrived;
 	_Atomic int64_t torn;
 	LINE _Atomic int64_t turn;
@@ -104,7 +104,7 @@ static void section(struct slot *s) {
 /* These locks have no update mode, so an upgrading write takes the write lock at once. */
 INLINE void contend(struct slot *s, enum kind k) {
 	int64_t rounds = a->rounds, timed = a->timed, ops = 0, writes = 0;
-	uint64_t dice = s - a->slots, reads = (a->read_percent << 32) / 100;
+	uint64_t dice = s - a->slots, reads = (a->read_percent << 32) / 100, last = 0, zero = a->zero;
 	for (; running(); ops++) {
 		dice = dice * 6364136223846793005 + 1442695040888963407;
 		int read = dice >> 32 < reads;
@@ -112,11 +112,11 @@ INLINE void contend(struct slot *s, enum kind k) {
 		lock(k, read);
 		if (timed) waited += now();
 		if (read) {
-			uint64_t digest = work(a->counter, rounds);
-			if (digest != a->digest) a->torn = 1;
+			last = work(a->counter + (last & zero), rounds);
+			if (last != a->digest) a->torn = 1;
 		} else {
 			uint64_t next = a->counter + 1;
-			a->digest = work(next, rounds);
+			a->digest = last = work(next + (last & zero), rounds);
 			a->counter = next;
 			writes++;
 		}

@@ -13,7 +13,7 @@ func (w *worker) contend(lock string, slot int) func() int64 {
 	ctx := context.Background()
 	m := &mix{
 		a: w.Arena, slot: &w.Slots[slot], dice: uint64(slot), reads: uint64(w.ReadPercent) << 32 / 100,
-		rounds: w.Rounds, timed: w.Timed != 0, upgrade: w.Upgrade != 0,
+		rounds: w.Rounds, zero: w.Zero, timed: w.Timed != 0, upgrade: w.Upgrade != 0,
 	}
 	switch lock {
 	case "none":
@@ -36,6 +36,7 @@ type mix struct {
 	a              *arena.Arena
 	slot           *arena.Slot
 	dice, reads    uint64
+	last, zero     uint64
 	rounds         int64
 	timed, upgrade bool
 	_              [80]byte // keeps two goroutines' dice off one cache line
@@ -59,15 +60,20 @@ func (m *mix) record(waited int64) {
 	}
 }
 
+func (m *mix) work(x uint64) uint64 {
+	m.last = arena.Work(x+m.last&m.zero, m.rounds)
+	return m.last
+}
+
 func (m *mix) verify() {
-	if arena.Work(m.a.Counter, m.rounds) != m.a.Digest {
+	if m.work(m.a.Counter) != m.a.Digest {
 		m.a.Torn.Store(1)
 	}
 }
 
 func (m *mix) prepare() (next, digest uint64) {
 	next = m.a.Counter + 1
-	return next, arena.Work(next, m.rounds)
+	return next, m.work(next)
 }
 
 func (m *mix) publish(next, digest uint64) {

@@ -17,7 +17,7 @@ final class Locks {
     static final int BATCH = 128;
     private static final long FREE = 0, HELD = 1, WANTED = 2, OVER = 3;
     private static final List<Thread> parked = new ArrayList<>();
-    static long dice;
+    static long dice, last;
 
     static int read() {
         int n = 0;
@@ -74,6 +74,10 @@ final class Locks {
         return n;
     }
 
+    private static long chained(long x, int rounds) {
+        return last = work(x + (last & MEM.getLong(ZERO)), rounds);
+    }
+
     private static long clock(boolean timed) {
         return timed ? System.nanoTime() : 0;
     }
@@ -82,7 +86,7 @@ final class Locks {
         long waited = -clock(timed);
         LOCK.readLock(WORD);
         waited += clock(timed);
-        if (work(MEM.getLong(COUNTER), rounds) != MEM.getLong(DIGEST)) store(TORN, 1);
+        if (chained(MEM.getLong(COUNTER), rounds) != MEM.getLong(DIGEST)) store(TORN, 1);
         LOCK.readUnlock(WORD);
         return waited;
     }
@@ -92,7 +96,7 @@ final class Locks {
         LOCK.writeLock(WORD);
         waited += clock(timed);
         long next = MEM.getLong(COUNTER) + 1;
-        publish(next, work(next, rounds));
+        publish(next, chained(next, rounds));
         return waited;
     }
 
@@ -100,7 +104,7 @@ final class Locks {
         long waited = -clock(timed);
         LOCK.updateLock(WORD);
         waited += clock(timed);
-        long next = MEM.getLong(COUNTER) + 1, digest = work(next, rounds);
+        long next = MEM.getLong(COUNTER) + 1, digest = chained(next, rounds);
         if (digest == 0) store(TORN, 1); // never; keeps the work ahead of the upgrade
         waited -= clock(timed);
         LOCK.upgradeUpdateToWriteLock(WORD);
