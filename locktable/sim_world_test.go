@@ -129,6 +129,11 @@ func (p *process) contend(c *wait.Claim) (bool, error) {
 	return false, c.Register()
 }
 
+func (p *process) keeps(c *wait.Claim) bool {
+	_, err := c.Target.Step(&word.WriteUnlock)
+	return !p.succeeded(err)
+}
+
 func (p *process) linger(*atom.Uint32) bool { return false }
 
 func (p *process) sleep(bell *atom.Uint32, v uint32, d, _ time.Duration) {

@@ -21,6 +21,8 @@ type system interface {
 	doneRecovering()
 	// contend competes for a word for some microseconds.
 	contend(*wait.Claim) (bool, error)
+	// keeps may release a write lock just taken, for one who contends.
+	keeps(*wait.Claim) bool
 	// linger waits some microseconds for a flag, and returns whether it was raised.
 	linger(flag *atom.Uint32) bool
 	// sleep returns within d, and soon after wake or a change of the bell from v.
@@ -51,6 +53,11 @@ func (k kernel) tryRecovering() bool {
 func (k kernel) doneRecovering() { _ = k.file.Unlock(recovering) }
 
 func (kernel) contend(c *wait.Claim) (bool, error) { return c.Contend() }
+
+func (kernel) keeps(c *wait.Claim) bool {
+	keeps, _ := c.Keeps() // a sleeper needs no long offer: it insists
+	return keeps
+}
 
 // A sleep and a wake-up cost about this much between them.
 const lingering = 15 * time.Microsecond

@@ -36,8 +36,6 @@ type waiter struct {
 // barger is a Lock to the code that contends for bare words.
 type barger Lock
 
-func (b *barger) Load() uint64 { return b.word.Load() }
-
 func (b *barger) Step(op *word.Op) (bool, error) {
 	l := (*Lock)(b)
 	if op.Grant&word.Holds != 0 && l.owner.contending && !l.mayPass(op) {
@@ -48,12 +46,17 @@ func (b *barger) Step(op *word.Op) (bool, error) {
 
 // acquire is the slow path of the calls that wait for a hold.
 func (l *Lock) acquire(ctx context.Context, op *word.Op) error {
-	if l.Held() != 0 || !wait.Defers(op, l.word.Load()) || l.owner.limit != (timeout.Limit{}) {
-		if ok, err := l.attempt(op); ok || err != nil {
-			return err
+	ok, err := l.attempt(op)
+	if ok && op == &word.WriteLock && !l.word.Unwanted() && l.owner.limit == (timeout.Limit{}) {
+		// It has passed a contender, whose turn it may be.
+		if ok = l.table.sys.keeps(&wait.Claim{Word: l.word, Target: (*barger)(l)}); !ok {
+			ok, err = l.attempt(op)
 		}
 	}
-	err := l.wait(ctx, op, kindOf(op), (*waiter).take)
+	if ok || err != nil {
+		return err
+	}
+	err = l.wait(ctx, op, kindOf(op), (*waiter).take)
 	if err == nil {
 		err = l.granted(op)
 	}
@@ -70,7 +73,7 @@ func (l *Lock) wait(ctx context.Context, op *word.Op, kind want, done func(*wait
 		return err
 	}
 	w := &l.owner.waiter
-	*w = waiter{Lock: l, claim: wait.Claim{Target: (*barger)(l), Op: op}, timer: l.owner.limit.Start(ctx), wants: kind}
+	*w = waiter{Lock: l, claim: wait.Claim{Word: l.word, Target: (*barger)(l), Op: op}, timer: l.owner.limit.Start(ctx), wants: kind}
 	w.began = t.sys.now()
 	defer func() {
 		counters.contended.Add(1)

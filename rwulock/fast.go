@@ -30,3 +30,18 @@ func unlock(w *word.Word, from uint64, op *word.Op, slow func(*word.Word, *word.
 	}
 	return slow(w, op)
 }
+
+func writeLock(ctx context.Context, w *word.Word, slow func(context.Context, *word.Word, bool) error) error {
+	taken := w.TakeWrite()
+	if taken && w.Unwanted() {
+		return nil
+	}
+	return slow(ctx, w, taken)
+}
+
+func writeUnlock(w *word.Word, slow func(*word.Word, *word.Op) error) error {
+	if w.DropWrite() {
+		return nil
+	}
+	return slow(w, &word.WriteUnlock)
+}

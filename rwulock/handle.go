@@ -53,10 +53,10 @@ func (h *Handle) UpdateUnlock() error { return h.inner().Do(&word.UpdateUnlock) 
 func (h *Handle) TryWriteLock() (bool, error) { return h.inner().Try(&word.WriteLock) }
 
 // WriteLock is [Lock.WriteLock].
-func (h *Handle) WriteLock(ctx context.Context) error { return h.inner().Lock(ctx, &word.WriteLock) }
+func (h *Handle) WriteLock(ctx context.Context) error { return h.inner().WriteLock(ctx) }
 
 // WriteUnlock is [Lock.WriteUnlock].
-func (h *Handle) WriteUnlock() error { return h.inner().Do(&word.WriteUnlock) }
+func (h *Handle) WriteUnlock() error { return h.inner().WriteUnlock() }
 
 // TryUpgrade is [Lock.TryUpgrade].
 func (h *Handle) TryUpgrade() (bool, error) { return h.inner().Try(&word.Upgrade) }

@@ -80,12 +80,12 @@ func (l *Lock) TryWriteLock() (bool, error) {
 // WriteLock waits for the write lock. Meanwhile new readers and updaters are
 // turned away.
 func (l *Lock) WriteLock(ctx context.Context) error {
-	return lock(ctx, &l.w, 0, word.Write, &word.WriteLock, wait.Acquire)
+	return writeLock(ctx, &l.w, wait.AcquireWrite)
 }
 
 // WriteUnlock releases the write lock.
 func (l *Lock) WriteUnlock() error {
-	return unlock(&l.w, word.Write, &word.WriteUnlock, (*word.Word).Do)
+	return writeUnlock(&l.w, (*word.Word).Do)
 }
 
 // TryUpgrade turns the caller's update lock into the write lock if there are no

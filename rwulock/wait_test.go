@@ -202,6 +202,36 @@ func TestCrowdsTakeNoThreads(t *testing.T) {
 	}
 }
 
+func TestARelockingWriterLetsOthersIn(t *testing.T) {
+	for _, hold := range []time.Duration{0, 5 * time.Microsecond, 2 * time.Millisecond} {
+		// Two mappings, so that the waiter is to the writer what another process's is.
+		theirs, _, path := mappedLock(t, "")
+		ours, _, _ := mappedLock(t, path)
+		var stop atomic.Bool
+		done := async(func() (err error) {
+			for err == nil && !stop.Load() {
+				if err = theirs.WriteLock(bg); err == nil {
+					for began := time.Now(); time.Since(began) < hold; {
+						continue
+					}
+					err = theirs.WriteUnlock()
+				}
+			}
+			return err
+		})
+		forms := []func(context.Context, func() error) error{ours.Write, ours.Write}
+		if hold == 0 { // a knock may take seconds to meet the end of a longer one
+			forms = append(forms, ours.Read, ours.Update)
+		}
+		for _, form := range forms {
+			proctest.Until(t, "the writer is at work", func() bool { return ours.State().WriteLocked() })
+			assert.NoError(t, form(bg, nothing), hold)
+		}
+		stop.Store(true)
+		require.NoError(t, <-done)
+	}
+}
+
 func TestConstantWritersLetAReaderIn(t *testing.T) {
 	for _, writers := range []int{2, 16} {
 		l := new(rwulock.Lock)

@@ -15,9 +15,7 @@ const (
 	// grows fast and shrinks slowly, like PostgreSQL's spins_per_delay: it should
 	// settle at the bottom only where spinning hardly ever pays, as on one core.
 	leastSpin = 2 * time.Microsecond
-	mostSpin  = 32 * time.Microsecond
-	spinGain  = 2 * time.Microsecond
-	spinLoss  = 500 * time.Nanosecond
+	mostSpin  = 256 * time.Microsecond
 
 	// Long enough for a goroutine that holds the lock to be given the thread.
 	schedulerPhase = 2 * time.Microsecond
@@ -57,9 +55,9 @@ func (a *adaptive) Yield(_ context.Context, w Wait) {
 
 func (a *adaptive) Acquired(w Wait) {
 	budget := a.budget()
-	next := max(budget-spinLoss, leastSpin)
+	next := max(budget-budget/16, leastSpin)
 	if w.Elapsed < budget+schedulerPhase/2 {
-		next = min(budget+spinGain, mostSpin)
+		next = min(budget+budget/4, mostSpin)
 	}
 	if next != budget {
 		a.cut.Store(int64(mostSpin - next))

@@ -45,3 +45,16 @@ func (c *cell[T]) CompareAndSwap(old, next T) bool {
 		return v
 	})
 }
+
+// CompareAndSwapLow is a CAS on the low half of a cell.
+func CompareAndSwapLow(cell *Uint64, old, next uint32) bool {
+	return old == uint32(cell.apply(func(v uint64) uint64 {
+		if uint32(v) == old {
+			return v>>32<<32 | uint64(next)
+		}
+		return v
+	}))
+}
+
+// LoadHigh returns the high half of a cell.
+func LoadHigh(cell *Uint64) uint32 { return uint32(cell.Load() >> 32) }

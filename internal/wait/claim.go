@@ -1,37 +1,54 @@
 package wait
 
-import "github.com/seglock/seglock/internal/word"
+import (
+	"time"
+
+	"github.com/seglock/seglock/internal/word"
+)
 
 // A Target is a word, or a table's lock that keeps notes around its word.
 type Target interface {
-	Load() uint64
 	Step(*word.Op) (bool, error)
 }
 
 // A Claim is a caller's wish for a transition, and its entry in the wait count.
 type Claim struct {
-	Target     Target
-	Op         *word.Op
-	registered bool
+	Word   *word.Word // to look at
+	Target Target     // to change
+	Op     *word.Op
+
+	registered     bool
+	began, knockAt time.Duration
+	crowded        bool // the word has been wanted without pause of late
+	snatched       bool // it was won from a holder that did not give way
+}
+
+func (c *Claim) op() *word.Op {
+	if c.registered {
+		return c.Op.Registered
+	}
+	return c.Op
 }
 
 // Try makes one attempt. Success gives up the registration in the same CAS.
 func (c *Claim) Try() (bool, error) {
-	if !c.registered {
-		return c.Target.Step(c.Op)
-	}
-	ok, err := c.Target.Step(c.Op.Registered)
-	c.registered = !ok
+	ok, err := c.Target.Step(c.op())
+	c.registered = c.registered && !ok
 	return ok, err
 }
 
 // Register turns new readers and updaters away, if the claim is a writer's.
 func (c *Claim) Register() error {
-	if c.registered || c.Op.Registered == nil {
+	if c.Op.Grant != word.Write {
 		return nil
 	}
-	var err error
-	c.registered, err = c.Target.Step(&word.Register)
+	return c.register()
+}
+
+func (c *Claim) register() (err error) {
+	if !c.registered {
+		c.registered, err = c.Target.Step(&word.Register)
+	}
 	return err
 }
 

@@ -1,7 +1,7 @@
 package wait
 
 import (
-	"sync"
+	"math/rand/v2"
 	"time"
 
 	"github.com/seglock/seglock/internal/clock"
@@ -9,65 +9,114 @@ import (
 	"github.com/seglock/seglock/internal/word"
 )
 
-var (
-	rapid        = 600 * time.Nanosecond
-	hotStreak    = 4
-	longestTurn  = 24 * time.Microsecond
-	shortestTurn = 250 * time.Nanosecond
-	eager        = 4 * time.Microsecond
-	deference    = time.Microsecond
+// The first microseconds of a wait, which are spent on the CPU.
+//
+// A holder that releases and at once locks again leaves a gap of a nanosecond or
+// two, which a waiter may miss for seconds on end. The wait count is the only way to
+// ask it to stop. Writers are in it anyway. A reader or updater knocks: it registers
+// too, but only while it spins, so that a kill is unlikely to catch it there, and it
+// still goes behind any other who has registered.
+
+const (
+	// eager covers a short section and its hand-over many times; burst is the same
+	// for each later attempt.
+	eager = 4 * time.Microsecond
+	burst = 2 * time.Microsecond
+
+	// A knock comes after a short section's time on a word that is fought over. On any
+	// other it is a last resort, and is repeated less and less often.
+	quickKnock  = 500 * time.Nanosecond
+	slowKnock   = time.Millisecond
+	rarestKnock = 25 * time.Millisecond
+
+	// longestContention bounds Contend, which looks at no limit or context.
+	longestContention = turn + 2*eager
 )
 
-const longestContention = 50 * time.Microsecond
-
-// Defers reports whether op should let a registered writer have the free lock.
-func Defers(op *word.Op, s uint64) bool {
-	return op == &word.WriteLock && s&word.Holds == 0 && s != 0
-}
-
-type history struct {
-	last, turnEnds, cut time.Duration
-	streak, disturbed   int
-}
-
-var histories = sync.Pool{New: func() any { return new(history) }}
-
-// Contend competes for the word for some microseconds, without leaving the CPU.
+// Contend competes for the word, and returns false if that takes too long.
 func (c *Claim) Contend() (bool, error) {
-	h := histories.Get().(*history)
-	defer histories.Put(h)
+	h := historyOf(c.Word)
 	now := clock.Now()
-	stood := false
-	if now < h.turnEnds {
-		h.disturbed++
-	} else if now-h.last > rapid {
-		h.streak = max(h.streak-2, 0)
-	} else if h.streak++; h.streak >= hotStreak {
-		turn := longestTurn - h.cut
-		if h.disturbed > int(turn/time.Microsecond)+hotStreak {
-			turn = max(turn/2, shortestTurn)
-		} else {
-			turn = min(turn*2, longestTurn)
-		}
-		h.cut, h.streak, h.disturbed, stood = longestTurn-turn, 0, 0, true
-		for end := now + turn; now < end; now = clock.Now() {
-			cpu.Pause(4)
+	if c.began == 0 {
+		if c.begin(now); now-h.won < recent {
+			c.knockAt = now + quickKnock
 		}
 	}
-	for began := now; now-began < eager; now = clock.Now() {
-		if stood || c.registered || now-began > deference || !Defers(c.Op, c.Target.Load()) {
+	if h.othersTurn(now) {
+		c.Withdraw()
+		now = h.standBack(c.Word, now)
+		c.knockAt = now
+	}
+	c.crowded = now-h.crowded < recent
+	ok, err := c.spin(now, now+eager)
+	if ok {
+		h.win(c)
+	}
+	histories.Put(h)
+	return ok, err
+}
+
+func (c *Claim) begin(now time.Duration) { c.began, c.knockAt = now, now+slowKnock }
+
+// retry is a later attempt of a claim that has contended.
+func (c *Claim) retry() (bool, error) {
+	now := clock.Now()
+	if c.began == 0 {
+		c.begin(now)
+	}
+	ok, err := c.spin(now, now+burst)
+	if ok {
+		h := historyOf(c.Word)
+		h.win(c)
+		histories.Put(h)
+	}
+	return ok, err
+}
+
+func (c *Claim) spin(now, end time.Duration) (bool, error) {
+	writer := c.Op.Grant == word.Write
+	for n := 1; now < end; n++ {
+		if s := c.Word.Load(); !c.op().Blocked(s) {
 			if ok, err := c.Try(); ok || err != nil {
-				h.last = now
-				if stood {
-					h.turnEnds = now + (longestTurn-h.cut)*3/4
-				}
 				return ok, err
 			}
-			if err := c.Register(); err != nil {
+		} else if writer || now >= c.knockAt && s < word.Waiter {
+			if err := c.register(); err != nil {
 				return false, err
 			}
 		}
 		cpu.Pause(1)
+		// By now a Go holder would have given way.
+		if n > 16 && c.snatch() {
+			return true, nil
+		}
+		if n%4 == 0 || n > 16 {
+			now = clock.Now()
+		}
+	}
+	if !writer && c.registered {
+		if c.Withdraw(); !c.crowded {
+			c.knockAt = now + min(2*(now-c.began), rarestKnock)
+		}
 	}
 	return false, nil
+}
+
+// snatch tries to hit the gap that a relocking JVM leaves. Tries at a steady pace
+// fall into step with it and always miss, so these come at random.
+func (c *Claim) snatch() bool {
+	if !word.Fast || !c.registered || c.Op != &word.WriteLock || c.Target != Target(c.Word) {
+		return false
+	}
+	dice := rand.Uint32()
+	blind, spread := dice&1 == 0, 1|dice&6
+	for range 8 {
+		dice >>= 3
+		cpu.Pause(dice & spread)
+		if (blind || c.Word.Load() == word.Waiter) && c.Word.CompareAndSwap(word.Waiter, word.Write) {
+			c.registered, c.snatched = false, true
+			return true
+		}
+	}
+	return false
 }

@@ -81,6 +81,37 @@ func (h *Handle) Lock(ctx context.Context, op *word.Op) error {
 	return h.Acquire(ctx, op)
 }
 
+// WriteLock is Lock for the write lock.
+func (h *Handle) WriteLock(ctx context.Context) error {
+	if h.Gate.Closed() || !h.Word.TakeWrite() {
+		return h.Acquire(ctx, &word.WriteLock)
+	}
+	if h.Word.Unwanted() {
+		return nil
+	}
+	return h.passed(ctx)
+}
+
+// WriteUnlock is Do for the write lock.
+func (h *Handle) WriteUnlock() error {
+	if h.Word.DropWrite() {
+		return nil
+	}
+	return h.Do(&word.WriteUnlock)
+}
+
+// AcquireWrite is Acquire for the write lock, which the caller may have taken
+// already, past a registered writer.
+//
+//go:noinline
+func AcquireWrite(ctx context.Context, w *word.Word, taken bool) error {
+	h := Handle{Word: w, Gate: &Unowned}
+	if taken {
+		return h.passed(ctx)
+	}
+	return h.Acquire(ctx, &word.WriteLock)
+}
+
 // Acquire is Handle.Acquire for a bare word with default settings.
 //
 //go:noinline
@@ -89,14 +120,21 @@ func Acquire(ctx context.Context, w *word.Word, op *word.Op) error {
 	return h.Acquire(ctx, op)
 }
 
+// plain reports whether the caller's choices leave room for nothing but polling.
+func (h *Handle) plain(t *timeout.Timer) bool {
+	return h.Strategy != nil || t.Counted() || t.Left() < longestContention
+}
+
 // Acquire makes attempts at op until one succeeds or the wait must end.
 func (h *Handle) Acquire(ctx context.Context, op *word.Op) error {
-	if h.Strategy != nil || h.Limit != (timeout.Limit{}) || !Defers(op, h.Word.Load()) {
-		if ok, err := h.step(op); ok || err != nil {
-			return err
-		}
+	switch ok, err := h.step(op); {
+	case !ok && err == nil:
+		return h.wait(ctx, op)
+	case ok && op == &word.WriteLock && !h.Word.Unwanted():
+		return h.passed(ctx)
+	default:
+		return err
 	}
-	return h.wait(ctx, op)
 }
 
 func (h *Handle) wait(ctx context.Context, op *word.Op) error {
@@ -105,7 +143,7 @@ func (h *Handle) wait(ctx context.Context, op *word.Op) error {
 	if h.Gate.Closed() {
 		return closedError(op)
 	}
-	w := waiter{Handle: *h, ctx: ctx, claim: Claim{Target: h.Word, Op: op}}
+	w := waiter{Handle: *h, ctx: ctx, claim: Claim{Word: h.Word, Target: h.Word, Op: op}}
 	defer w.claim.Withdraw() // on every way out, a strategy's panic included
 	return w.wait()
 }

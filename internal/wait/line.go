@@ -66,22 +66,22 @@ type place struct {
 	key      lineKey
 	line     *line
 	at       *list.Element
-	crowded  bool          // a writer that came while another stood in line
+	lined    bool          // a writer that came while another stood in line
 	promoted chan struct{} // closed on reaching the head; nil for who joined there
 	pause    time.Duration // set by then
 }
 
-func join(k lineKey, crowded bool) *place {
+func join(k lineKey, lined bool) *place {
 	s := k.stripe()
 	s.Lock()
 	defer s.Unlock()
 	l := s.lines[k]
-	p := &place{key: k, crowded: crowded || l != nil && k.op == &word.WriteLock}
+	p := &place{key: k, lined: lined || l != nil && k.op == &word.WriteLock}
 	if l != nil {
 		p.promoted = make(chan struct{})
 	} else {
 		l = new(line)
-		if p.crowded && s.emptiedAt == k.word.Addr() {
+		if p.lined && s.emptiedAt == k.word.Addr() {
 			l, s.emptiedAt = s.emptied, 0
 			p.pause = l.pauseDue()
 		}
@@ -102,7 +102,7 @@ func (p *place) leave() {
 	wasHead := l.places.Front() == p.at
 	l.places.Remove(p.at)
 	s.standing.Add(-1)
-	if wasHead && p.crowded {
+	if wasHead && p.lined {
 		l.lastServed = clock.Now()
 		if l.spellBegan == 0 || p.pause > 0 {
 			l.spellBegan = l.lastServed
@@ -111,7 +111,7 @@ func (p *place) leave() {
 	switch first := l.places.Front(); {
 	case first == nil:
 		delete(s.lines, p.key)
-		if p.crowded {
+		if p.lined {
 			s.emptied, s.emptiedAt = l, p.key.word.Addr()
 		}
 	case wasHead:

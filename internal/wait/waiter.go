@@ -1,7 +1,9 @@
 package wait
 
 import (
+	"cmp"
 	"context"
+	"math/rand/v2"
 	"time"
 
 	"github.com/seglock/seglock/internal/clock"
@@ -21,6 +23,7 @@ type waiter struct {
 	ctx   context.Context
 	claim Claim
 	timer timeout.Timer
+	polls bool          // and does nothing else
 	pause time.Duration // how long to leave the free lock to readers
 }
 
@@ -28,17 +31,14 @@ func (w *waiter) wait() error {
 	limited := w.Limit != timeout.Limit{}
 	if limited || w.Strategy != nil {
 		w.timer = w.Limit.Start(w.ctx)
-		if w.Strategy != nil {
-			return w.poll(w.Strategy)
-		}
-		if w.timer.Counted() || w.timer.Left() < longestContention {
-			return w.poll(adaptive)
+		if w.polls = w.Handle.plain(&w.timer); w.polls {
+			return w.poll(cmp.Or[yield.Strategy](w.Strategy, adaptive))
 		}
 	}
 	op := w.claim.Op
 	key := lineKey{w.Word, op}
-	crowded := op == &word.WriteLock && busy(key)
-	if !crowded {
+	lined := op == &word.WriteLock && busy(key)
+	if !lined {
 		if ok, err := w.claim.Contend(); ok || err != nil {
 			return err
 		}
@@ -46,10 +46,15 @@ func (w *waiter) wait() error {
 	if !limited {
 		w.timer = w.Limit.Start(w.ctx)
 	}
+	if w.claim.crowded {
+		if done, err := w.rest(); done {
+			return err
+		}
+	}
 	if op == &word.Upgrade { // there is only one updater, so no line
 		return w.poll(adaptive)
 	}
-	p := join(key, crowded)
+	p := join(key, lined)
 	defer p.leave()
 	if p.promoted != nil {
 		w.claim.Withdraw()
@@ -59,6 +64,39 @@ func (w *waiter) wait() error {
 	}
 	w.pause = p.pause
 	return w.poll(adaptive)
+}
+
+// A word that is wanted without pause and yet does not come free has a holder that
+// lost its core. Waiters that spin, wake often or stay registered would keep it and
+// each other from running, so for a few time slices they just get out of the way.
+const (
+	rests   = 8
+	restFor = 500 * time.Microsecond
+)
+
+// rest returns true and the wait's result if that ends meanwhile.
+func (w *waiter) rest() (done bool, err error) {
+	for range rests {
+		w.claim.Withdraw()
+		if err := w.timer.Next(); err != nil {
+			return true, w.expire(err)
+		}
+		clock.Sleep(min(restFor/2+rand.N(restFor), w.timer.Left()))
+		if ok, err := w.attempt(); ok || err != nil {
+			return true, err
+		}
+	}
+	return false, nil
+}
+
+func (w *waiter) attempt() (bool, error) {
+	switch {
+	case w.Gate.Closed():
+		return false, closedError(w.claim.Op)
+	case w.polls:
+		return w.claim.Try()
+	}
+	return w.claim.retry()
 }
 
 // stand waits to reach the head of the line. If the wait ends first, it returns
@@ -103,10 +141,7 @@ func (w *waiter) poll(s yield.Strategy) error {
 			clock.Sleep(min(w.pause, w.timer.Left()))
 			w.pause, before = 0, w.timer.Elapsed()
 		}
-		if w.Gate.Closed() {
-			return closedError(w.claim.Op)
-		}
-		ok, err := w.claim.Try()
+		ok, err := w.attempt()
 		if l, learns := s.(yield.Learner); ok && learns {
 			progress.Elapsed = clock.Now() - began
 			w.report(l, progress)
@@ -131,9 +166,9 @@ func (w *waiter) report(l yield.Learner, progress yield.Wait) {
 }
 
 func (w *waiter) expire(cause error) error {
-	// A waiter that deferred or stood in line may not have tried of late, and a
+	// A waiter that stood in line may not have tried of late, and a
 	// free lock is taken whatever the context says.
-	if w.Strategy == nil && !w.timer.Counted() {
+	if !w.polls {
 		if ok, err := w.claim.Try(); ok || err != nil {
 			return err
 		}

@@ -8,7 +8,7 @@ type Op struct {
 	Name                   string
 	Drop, Grant, BlockedBy uint64
 	// Registered is the same transition for a caller that has registered a wait,
-	// which it gives up too. It is nil for the modes that do not register.
+	// which it gives up too. Only the ops that can wait have one.
 	Registered *Op
 }
 
@@ -19,8 +19,8 @@ func (op Op) registering() Op {
 
 // The transitions of Chronicle's locking strategy.
 var (
-	ReadLock      = Op{Name: "read lock", Grant: Reader, BlockedBy: Write | Waiters}
-	UpdateLock    = Op{Name: "update lock", Grant: Update, BlockedBy: Update | Write | Waiters}
+	ReadLock      = Op{Name: "read lock", Grant: Reader, BlockedBy: Write | Waiters}.registering()
+	UpdateLock    = Op{Name: "update lock", Grant: Update, BlockedBy: Update | Write | Waiters}.registering()
 	WriteLock     = Op{Name: "write lock", Grant: Write, BlockedBy: Holds}.registering()
 	Upgrade       = Op{Name: "upgrade to write lock", Drop: Update, Grant: Write, BlockedBy: Holds}.registering()
 	ReadToWrite   = Op{Name: "upgrade from read to write lock", Drop: Reader, Grant: Write, BlockedBy: Holds}.registering()
@@ -51,13 +51,17 @@ func Unlock(hold uint64) *Op {
 // wait. The checks come in Java's order, so that both report the same fault.
 func (op *Op) Next(s uint64) (uint64, bool, error) {
 	hold := op.Drop & Holds
+	others := s - hold
+	if s >= Waiter {
+		others -= op.Drop & Waiter
+	}
 	var err error
 	switch {
-	case !Valid(s):
+	case !Valid(s) && (op != &WriteUnlock || s&Holds != Write): // see DropWrite
 		err = ErrInvalidState
 	case hold == Reader && s&Readers == 0, hold > Reader && s&hold == 0:
 		err = ErrNotHeld
-	case (s-hold)&op.BlockedBy != 0:
+	case others&op.BlockedBy != 0:
 		return s, false, nil
 	case op.Drop >= Waiter && s < Waiter:
 		err = ErrWaitUnderflow

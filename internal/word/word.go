@@ -12,9 +12,8 @@ import (
 // detector it may not, because Step is what reports to the detector.
 const Fast = !race.Enabled
 
-// Word is the lock's eight bytes. All access is 64 bits wide, where Java mostly
-// works on one half: the states are the same, and a load of another width than
-// the CAS before it stalls the CPU.
+// Word is the lock's eight bytes. Most access is 64 bits wide, where Java mostly
+// works on one half: the states are the same, and a first try needs no load.
 type Word struct{ atom.Uint64 }
 
 // At returns the word at off in mem.
@@ -31,6 +30,18 @@ func At(mem []byte, off int64) (*Word, error) {
 
 // Addr identifies the word within this process.
 func (w *Word) Addr() uintptr { return uintptr(unsafe.Pointer(w)) }
+
+// TakeWrite and DropWrite are the first tries at the write lock and its release.
+// Like Java's they ignore the wait count, and so succeed at once while a JVM
+// waits. A failed CAS before them would leave the JVM time to slip in between a
+// release and the next acquire, which a relocking JVM never leaves to us.
+func (w *Word) TakeWrite() bool { return Fast && atom.CompareAndSwapLow(&w.Uint64, 0, uint32(Write)) }
+
+// DropWrite is described with TakeWrite.
+func (w *Word) DropWrite() bool { return Fast && atom.CompareAndSwapLow(&w.Uint64, uint32(Write), 0) }
+
+// Unwanted reports whether the wait count is zero.
+func (w *Word) Unwanted() bool { return atom.LoadHigh(&w.Uint64) == 0 }
 
 // Step applies op. It returns false only if it saw a state that blocks op,
 // never because it lost a race. Unless it returns true, it changed nothing.
