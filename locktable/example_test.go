@@ -1,0 +1,97 @@
+package locktable_test
+
+import (
+	"context"
+	"fmt"
+	"log"
+	"os"
+	"path/filepath"
+
+	"github.com/seglock/seglock/locktable"
+	"github.com/seglock/seglock/rwulock"
+)
+
+// Every process creates the same table, and each of its workers takes an owner.
+// For recovery from a killed process, see examples/recovery.
+func Example() {
+	dir, err := os.MkdirTemp("", "example")
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer os.RemoveAll(dir)
+	ctx := context.Background()
+
+	table, err := locktable.Create(ctx, filepath.Join(dir, "bank.locks"), locktable.Config{
+		Groups: []locktable.Group{{Name: "accounts", Locks: 16}, {Name: "log", Order: locktable.Fair}},
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer table.Close()
+	owner, err := table.NewOwner()
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer owner.Close()
+
+	lock, err := owner.LockFor("accounts", []byte("alice"))
+	if err != nil {
+		log.Fatal(err)
+	}
+	err = lock.Write(ctx, func() error {
+		fmt.Println("holding", lock, "to", lock.Held())
+		return nil
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	// Output: holding accounts[9] to write
+}
+
+// LockAll takes locks in the table's order, whichever way they are asked for.
+func ExampleOwner_LockAll() {
+	dir, err := os.MkdirTemp("", "example")
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer os.RemoveAll(dir)
+	ctx := context.Background()
+	table, err := locktable.Create(ctx, filepath.Join(dir, "bank.locks"), locktable.Config{
+		Groups: []locktable.Group{{Name: "accounts", Locks: 16}},
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer table.Close()
+	owner, err := table.NewOwner()
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer owner.Close()
+
+	var requests []locktable.Request
+	for _, index := range []int{7, 2} {
+		lock, err := owner.Lock("accounts", index)
+		if err != nil {
+			log.Fatal(err)
+		}
+		requests = append(requests, locktable.Request{Lock: lock, Mode: rwulock.Write})
+	}
+	unlock, err := owner.LockAll(ctx, requests...)
+	if err != nil {
+		log.Fatal(err)
+	}
+
+	held, err := table.Status()
+	if err != nil {
+		log.Fatal(err)
+	}
+	for _, s := range held {
+		fmt.Println(s.Group, s.Index, s.Holders[0].Mode)
+	}
+	fmt.Println(unlock())
+	// Output:
+	// accounts 2 write
+	// accounts 7 write
+	// <nil>
+}
