@@ -1,9 +1,11 @@
 package locktable
 
 import (
+	"context"
 	"errors"
 	"os"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -39,7 +41,7 @@ func TestDeadWaiterNeedsNoAttention(t *testing.T) {
 		proctest.Until(t, "it has settled", func() bool { return group != "open" || len(f.status(group).Waiters) == reader.State().Waiters() })
 		dead.Kill()
 		require.NoError(t, f.lock(group).Update(bg, nothing))
-		require.NoError(t, reader.ReadUnlock())
+		require.NoError(t, errors.Join(reader.ReadUnlock(), f.Recover(bg)))
 		f.requireIdle()
 	})
 }
@@ -92,11 +94,12 @@ func TestDeathInMidUpgrade(t *testing.T) {
 	require.NoError(t, reader.ReadUnlock())
 }
 
-// Neither of these ever waits, which is when the others look for the dead.
+// None of these ever sleeps, which is when the others look for the dead.
 func TestTriesAndReadersNoticeADeadUpdater(t *testing.T) {
 	for _, call := range []func(*Lock) error{
 		func(l *Lock) error { _, err := l.TryWriteLock(); return err },
 		func(l *Lock) error { return l.Read(bg, nothing) },
+		func(l *Lock) error { l.owner.SetLimit(timeout.Attempts(1)); return l.WriteLock(bg) },
 	} {
 		f := newFixture(t, testConfig)
 		dead, l := f.puppet("barging"), f.lock("barging")
@@ -225,4 +228,38 @@ func TestAllKilledIsNotARestart(t *testing.T) {
 
 	require.NoError(t, proctest.Must(Open(bg, f.path)).Close())
 	require.Equal(t, []Status{{Group: "barging", Inconsistent: true}}, proctest.Must(view.Status()))
+}
+
+// A stalling system holds a recovery up once it has the file lock.
+type stalling struct {
+	system
+	entered, resume chan bool
+}
+
+func (s stalling) tryRecovering() bool {
+	ok := s.system.tryRecovering()
+	s.entered <- true
+	<-s.resume
+	return ok
+}
+
+func TestClosingDoesNotDropTheLockOfARecovery(t *testing.T) {
+	f := newFixture(t, Config{Owners: 4, Groups: testConfig.Groups[:1]})
+	closing := proctest.Must(Open(bg, f.path))
+	o := proctest.Must(closing.NewOwner())
+	f.puppet("barging").Kill()
+	stall := stalling{closing.sys, make(chan bool), make(chan bool)}
+	closing.sys = stall
+	recovered := async(func() error { return closing.Recover(bg) })
+	<-stall.entered
+	tableClosed := async(closing.Close)
+	<-closing.gate.Done()
+	ownerClosed := async(o.Close)
+	proctest.Until(t, "the owner is leaving", func() bool { return o.slot.process.Load() == 0 })
+
+	ctx, cancel := context.WithTimeout(bg, 50*time.Millisecond)
+	defer cancel()
+	require.ErrorIs(t, f.Recover(ctx), context.DeadlineExceeded)
+	close(stall.resume)
+	require.NoError(t, errors.Join(<-recovered, <-tableClosed, <-ownerClosed))
 }

@@ -79,7 +79,7 @@ func (d definition) write(f *mapped.File) error {
 	}
 	for _, step := range []func() error{
 		put(start, 0),
-		func() error { return f.OS().Truncate(int64(len(start))) },
+		func() error { return zero(f, int64(len(start))) },
 		func() error { return f.Grow(fileSize(d.Config)) },
 		put(encode(groups), groupsAt),
 		f.OS().Sync,
@@ -90,6 +90,16 @@ func (d definition) write(f *mapped.File) error {
 		}
 	}
 	return nil
+}
+
+// zero clears f from an offset on. Truncating it would crash whoever inspects it.
+func zero(f *mapped.File, from int64) error {
+	size, err := f.Size()
+	zeros := make([]byte, 64<<10)
+	for ; err == nil && from < size; from += int64(len(zeros)) {
+		_, err = f.OS().WriteAt(zeros[:min(size-from, int64(len(zeros)))], from)
+	}
+	return err
 }
 
 // readDefinition reads and checks the fixed parts of f.

@@ -93,7 +93,7 @@ func (t *Table) scrub(moved bool) {
 	for i := range t.lines {
 		s := t.site(i)
 		state := s.word.Load()
-		if torn && !t.def.beside || !s.group.Outsiders && dirties(state, 0) {
+		if torn && !t.def.beside || !s.group.Outsiders && (count{state: state}).dirties() {
 			s.line.flags.Or(inconsistent)
 		}
 		if !s.group.Outsiders && state != 0 {
@@ -102,6 +102,9 @@ func (t *Table) scrub(moved bool) {
 		if s.line.flags.Load()&barred != 0 {
 			s.line.flags.And(^barred)
 		}
+	}
+	for i := range t.slots { // a file restored from a copy may lag behind its own slots
+		t.lastID.Store(max(t.lastID.Load(), t.slots[i].process.Load()))
 	}
 	if !moved {
 		return // the notes are sound, and the first recovery deals with them

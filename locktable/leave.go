@@ -43,6 +43,7 @@ func (t *Table) ringOnClose() {
 // leave gives up as much of a closed table as its remaining owners allow.
 func (t *Table) leave() (err error) {
 	f := t.files
+	t.gate.Close() // an owner's Close may be here before a recovery has ended, whose file lock it needs
 	if !f.table.Closed() {
 		for o := range t.owners {
 			if !t.holdsNothing(o.index) {

@@ -43,7 +43,7 @@ func (t *Table) NewOwner() (*Owner, error) {
 	i := t.claimSlot()
 	if i < 0 {
 		// The dead may have some. Not reaching them in a moment means "full" too.
-		ctx, cancel := context.WithTimeout(context.Background(), 5*inquestInterval)
+		ctx, cancel := context.WithTimeout(context.Background(), 2*beat)
 		defer cancel()
 		_ = t.Recover(ctx)
 		if i = t.claimSlot(); i < 0 {

@@ -17,11 +17,13 @@ type parking struct {
 	sync.Mutex
 	listening bool
 	others    []*Owner
+	alarm     time.Duration // when the listener wakes at the latest
 }
 
 type parked struct {
 	nudged chan struct{}
 	at     int // in parking.others
+	until  time.Duration
 }
 
 func (o *Owner) nudge() {
@@ -54,74 +56,82 @@ func (t *Table) ring(bell *atom.Uint32) {
 // park sleeps until o is woken, d has passed, or its wait has to end.
 func (t *Table) park(ctx context.Context, o *Owner, d time.Duration) {
 	p := &t.parking
-	began := t.sys.now()
-	left := func() time.Duration {
-		if o.slot.woken.Load() != 0 || ctx.Err() != nil || t.gate.Closed() {
-			return 0
-		}
-		return d - (t.sys.now() - began)
-	}
+	o.parked.until = t.sys.now() + d
+	over := func() bool { return o.due(t.sys.now()) || ctx.Err() != nil || t.gate.Closed() }
 	p.Lock()
-	for p.listening && left() > 0 {
+	defer p.Unlock()
+	for p.listening && !over() {
 		o.parked.at, p.others = len(p.others), append(p.others, o)
+		if o.parked.until < p.alarm {
+			t.ring(t.bell(t.id))
+		}
 		p.Unlock()
-		timer := time.NewTimer(left())
 		select {
 		case <-o.parked.nudged:
-		case <-timer.C:
 		case <-ctx.Done():
-		case <-t.gate.Done():
 		}
-		timer.Stop()
 		p.Lock()
 		last := p.others[len(p.others)-1]
 		p.others[o.parked.at], last.parked.at = last, o.parked.at
 		p.others = p.others[:len(p.others)-1]
 	}
-	if !p.listening {
-		p.listening = true
-		p.Unlock()
-		t.listen(ctx, left, t.sys.now()-o.waiter.began)
-		p.Lock()
-		p.listening = false
-		if n := len(p.others); n > 0 {
-			p.others[n-1].nudge() // to listen next
-		}
+	if p.listening {
+		return
 	}
-	p.Unlock()
+	p.listening = true
+	t.listen(ctx, o, over)
+	p.listening = false
+	if n := len(p.others); n > 0 {
+		p.others[n-1].nudge() // to listen next
+	}
 }
 
-// listen sleeps on the bell while left is positive, and watches for the dead.
-func (t *Table) listen(ctx context.Context, left func() time.Duration, waited time.Duration) {
-	bell := t.bell(t.id)
+func (o *Owner) due(now time.Duration) bool { return o.slot.woken.Load() != 0 || now >= o.parked.until }
+
+// listen sleeps on the bell until its own sleep is over. Meanwhile it keeps the
+// time for the others, and watches for the dead. It is entered and left with the
+// parking locked.
+func (t *Table) listen(ctx context.Context, o *Owner, over func() bool) {
+	p, bell := &t.parking, t.bell(t.id)
+	p.Unlock()
+	defer p.Lock()
 	if ctx.Done() != nil {
 		defer context.AfterFunc(ctx, func() { t.ring(bell); t.gate.KeepAlive() })()
 	}
-	for began := t.sys.now(); left() > 0; {
+	for company := t.crowded.Load(); !over(); company = false {
 		t.inquest()
 		// A waker raises a flag and then reads the bell. This does the opposite, so
 		// one of the two sees the other.
 		v := bell.Or(1) | 1
-		t.nudgeWoken()
-		if t.crowded.Load() {
-			// Goroutines queued behind this one would wait for the runtime to notice
-			// that its thread is blocked.
+		now := t.sys.now()
+		alarm := min(o.parked.until, now-now%beat+beat)
+		if t.unfinished.Load() {
+			alarm = min(alarm, now+retryInterval)
+		}
+		alarm, nudged := p.serve(now, alarm)
+		if company || nudged {
+			// Goroutines queued behind this one would have to wait for the runtime to
+			// notice that its thread is blocked.
 			runtime.Gosched()
 		}
-		if d := left(); d > 0 {
-			now := t.sys.now()
-			t.sys.sleep(bell, v, min(d, max(time.Duration(t.nextInquest.Load())-now, retryInterval)), waited+now-began)
+		if !over() {
+			t.sys.sleep(bell, v, alarm-now, now-o.waiter.began)
 		}
 	}
 }
 
-func (t *Table) nudgeWoken() {
-	p := &t.parking
+// serve nudges the sleepers that are due, and brings alarm forward for the rest.
+func (p *parking) serve(now, alarm time.Duration) (_ time.Duration, nudged bool) {
 	p.Lock()
 	defer p.Unlock()
 	for _, o := range p.others {
-		if o.slot.woken.Load() != 0 {
+		if o.due(now) {
 			o.nudge()
+			nudged = true
+		} else {
+			alarm = min(alarm, o.parked.until)
 		}
 	}
+	p.alarm = alarm
+	return alarm, nudged
 }

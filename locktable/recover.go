@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/seglock/seglock/internal/clock"
-	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/timeout"
 )
 
@@ -15,10 +14,12 @@ import (
 // dead are freed last, so if it dies too, the next one finds the same work.
 
 const (
-	// inquestInterval is how often a process that is held up asks the kernel who
-	// is alive. It leaves most of the promised 100 ms for a busy machine.
-	inquestInterval = 20 * time.Millisecond
-	// retryInterval is the same while a recovery is known to be unfinished.
+	// A process whose goroutines sleep wakes on each beat, and asks the kernel who is
+	// alive. That leaves more than half of the promised 100 ms for a busy machine.
+	beat = 40 * time.Millisecond
+	// inquestInterval is how often it may ask if it is awake anyway.
+	inquestInterval = 10 * time.Millisecond
+	// retryInterval replaces both while a recovery is known to be unfinished.
 	retryInterval = time.Millisecond
 )
 
@@ -58,7 +59,7 @@ func (t *Table) inquest() bool {
 		return false
 	}
 	found, done := t.recover()
-	if !done {
+	if t.unfinished.Store(!done); !done {
 		t.nextInquest.Store(int64(now + retryInterval))
 	}
 	return found
@@ -117,19 +118,28 @@ func (t *Table) bury() bool {
 		}
 	}
 	slices.Sort(locks)
-	done := true
+	var closed []site
 	for _, i := range slices.Compact(locks) {
 		s := t.site(i)
-		if s.group.Outsiders {
-			for _, d := range dead {
-				s.undoProven(d)
-			}
-		} else if !s.recount(dead) {
-			done = false
+		if !s.group.Outsiders {
+			s.line.flags.Or(barred)
+			closed = append(closed, s)
 			continue
+		}
+		for _, d := range dead {
+			s.undoProven(d)
 		}
 		changed = true
 		s.group.counters.recovered.Add(1)
+	}
+	done := true
+	for i, count := range t.census(closed, dead) {
+		if count.unsure { // the lock stays barred, so that the living will hold still
+			done = false
+			continue
+		}
+		closed[i].recount(count, dead)
+		changed = true
 	}
 	// The dead may have owed a wake-up on any lock, even one they have no note on.
 	if done && len(dead) > 0 || changed {
@@ -161,57 +171,4 @@ func (t *Table) wakeAll() {
 			t.ring(t.bell(slots[i].process.Load()))
 		}
 	}
-}
-
-// recount removes the shares of the dead from a word that is closed to outsiders.
-// Their notes may be in mid-step, so it goes by the living instead: whatever the
-// word has beyond their shares is the dead's. Only a recovery changes that excess,
-// so it can be subtracted at any later time, whatever the living do meanwhile.
-//
-// It returns false, and leaves the lock barred, if the living would not hold still.
-func (s *site) recount(dead []int) bool {
-	s.line.flags.Or(barred)
-	state, living, ok := s.census(dead)
-	if !ok {
-		return false
-	}
-	if dirties(state, living) {
-		s.line.flags.Or(inconsistent) // before anyone can get in
-	}
-	s.word.Add(living - state)
-	s.line.flags.And(^barred)
-	for _, d := range dead {
-		settle(s.table.note(d, s.index), 0)
-	}
-	return true
-}
-
-// dirties reports whether going from state to living takes away a hold that may
-// have been writing.
-func dirties(state, living uint64) bool {
-	return state&^living&(word.Update|word.Write) != 0 || !word.Valid(state)
-}
-
-// census returns the word and the sum of the living's shares at one instant. It
-// reads their notes, the word, and the notes again: if none was in mid-step and
-// none has changed, they all held when the word was read. Barring the lock only
-// makes that likely. A newcomer that slips past the bar changes its note too.
-func (s *site) census(dead []int) (state, living uint64, ok bool) {
-	collect := func() (notes []note) {
-		for i := range s.table.used() {
-			if _, isDead := slices.BinarySearch(dead, i); !isDead {
-				notes = append(notes, note(s.table.note(i, s.index).Load()))
-			}
-		}
-		return notes
-	}
-	notes := collect()
-	for _, n := range notes {
-		if !n.settled() {
-			return 0, 0, false
-		}
-		living += n.before().bits()
-	}
-	state = s.word.Load()
-	return state, living, slices.Equal(notes, collect())
 }

@@ -131,7 +131,7 @@ func (t *Table) stamp() {
 // watchOver recovers on behalf of outsiders, who are held up by the dead as much
 // as the table's own waiters are but cannot do anything about it.
 func (t *Table) watchOver() {
-	tick := time.NewTicker(2 * inquestInterval)
+	tick := time.NewTicker(beat)
 	defer tick.Stop()
 	for {
 		select {

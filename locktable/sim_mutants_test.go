@@ -34,13 +34,13 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 		"barging:dead-read_recover_reread", "lost hold|leak|illegal",
 	},
 	{
-		"no second reading of the notes", "recover.go",
-		"slices.Equal(notes, collect())", "true",
+		"no second reading of the notes", "census.go",
+		" || sums[i] != 0", "",
 		"barging:dead-read_recover_reread", "lost hold|leak|illegal",
 	},
 	{
-		"freed before marked", "recover.go",
-		"if dirties(state, living) {", "s.word.Add(living - state)\nwas := state\nif state = living; dirties(was, living) {",
+		"freed before marked", "census.go",
+		"if c.dirties() {", "s.word.Add(c.living - c.state)\nwas := c\nif c.state = c.living; was.dirties() {",
 		"barging:dead-write_recover_try", "unannounced",
 	},
 	{

@@ -103,12 +103,12 @@ func (t *Table) Force(ctx context.Context, group string, index int, shown rwuloc
 		if !t.bury() {
 			return false
 		}
-		state, living, ok := s.census(nil)
-		if !ok || state != uint64(shown) {
-			return ok || s.word.Load() != uint64(shown)
+		c := t.census([]site{s}, nil)[0]
+		if c.unsure || c.state != uint64(shown) {
+			return c.state != uint64(shown)
 		}
-		mark := !t.def.beside && dirties(state, living) && s.line.flags.Or(inconsistent)&inconsistent == 0
-		if changed = s.word.CompareAndSwap(state, living); changed {
+		mark := !t.def.beside && c.dirties() && s.line.flags.Or(inconsistent)&inconsistent == 0
+		if changed = s.word.CompareAndSwap(c.state, c.living); changed {
 			s.line.flags.And(^suspects)
 			t.wakeAll()
 		} else if mark {

@@ -75,7 +75,7 @@ func (k kernel) sleep(bell *atom.Uint32, v uint32, d, slept time.Duration) {
 	if k.futex {
 		futex.Wait(bell, v, d)
 	} else {
-		clock.Sleep(min(d, nap(slept)))
+		clock.Sleep(min(d, nap(slept), longestPoll))
 	}
 }
 
@@ -86,7 +86,8 @@ func (k kernel) wake(bell *atom.Uint32) {
 }
 
 // nap is how long to sleep when nobody will wake the sleeper. The lag it adds is
-// an eighth of the wait so far, and a long wait costs under 1% of a core.
-func nap(waited time.Duration) time.Duration {
-	return min(max(waited/8, 50*time.Microsecond), 8*time.Millisecond)
-}
+// an eighth of the wait so far.
+func nap(waited time.Duration) time.Duration { return max(waited/8, 50*time.Microsecond) }
+
+// longestPoll keeps a long wait without a futex near 1% of a core.
+const longestPoll = 8 * time.Millisecond

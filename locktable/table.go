@@ -29,6 +29,7 @@ type Table struct {
 	parking     parking
 	crowded     atomic.Bool  // this process has had several owners at once
 	nextInquest atomic.Int64 // when to look for the dead again
+	unfinished  atomic.Bool  // the last look left work to do
 	recovery    sync.Mutex   // keeps this process's goroutines out of each other's recovery
 
 	mu     sync.Mutex

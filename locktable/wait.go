@@ -10,14 +10,12 @@ import (
 	"github.com/seglock/seglock/timeout"
 )
 
-const (
-	// patience is how long the head of a barging queue lets newcomers pass. Each
-	// turn that is insisted on idles the lock for one wake-up, some 50 µs.
-	patience = time.Millisecond
-	// Those behind the head are woken when their turn comes. They look for
-	// themselves only in case the head is stopped, and less often in a long queue.
-	rearInterval = 50 * time.Millisecond
-)
+// lookInterval is how often a waiter near the head looks at the lock unbidden.
+const lookInterval = 4 * beat
+
+// patience is how long the head of a barging queue lets newcomers pass. Each turn
+// that is insisted on idles the lock for one wake-up, some 50 µs.
+const patience = time.Millisecond
 
 // A waiter is one call that has to wait.
 type waiter struct {
@@ -99,6 +97,7 @@ func (l *Lock) wait(ctx context.Context, op *word.Op, kind want, done func(*wait
 		if err := w.timer.Next(); err != nil {
 			counters.timedOut.Add(1)
 			w.claim.Withdraw()
+			t.inquest() // for callers whose waits are too short to sleep
 			return fmt.Errorf("%s: %w%s", w.name(), wait.Expired(op, &w.timer, w.word.Load(), err), w.suspicion())
 		}
 	}
@@ -170,7 +169,7 @@ func (w *waiter) passIdler(e entry) bool {
 	if w.idler != e.wants {
 		w.idler, w.idleSince = e.wants, w.table.sys.now()
 	}
-	return w.table.sys.now()-w.idleSince >= rearInterval && e.want.CompareAndSwap(uint64(e.wants), uint64(e.wants&^insists))
+	return w.table.sys.now()-w.idleSince >= beat/2 && e.want.CompareAndSwap(uint64(e.wants), uint64(e.wants&^insists))
 }
 
 // sleep takes the waiter's stand and sleeps until there is reason to look again.
@@ -184,13 +183,17 @@ func (w *waiter) sleep(ctx context.Context) {
 	if head && w.headSince == 0 {
 		w.headSince = now
 	}
+	// A waiter is woken when its turn comes. It looks for itself in case a process
+	// ahead is stopped, the less often the further back it is, and on the beat, so
+	// that the process wakes once for all.
 	ahead, _ := q.ahead(w.wants)
-	d := rearInterval * time.Duration(1+ahead/16)
 	if w.wants.watches() {
-		d = rearInterval * time.Duration(1+len(q.entries)/16)
+		ahead = len(q.entries)
 	}
+	d := lookInterval << min(ahead/4, 2)
+	d -= now % d
 	if w.group.Outsiders && (head || w.wants.watches()) { // they wake nobody
-		d = nap(now - w.began)
+		d = min(nap(now-w.began), beat-now%beat)
 	}
 	if head && w.group.Order == Barging {
 		d = min(d, w.lead(now))
@@ -221,5 +224,5 @@ func (w *waiter) lead(now time.Duration) time.Duration {
 	if want(w.owner.slot.want.Load())&insists == 0 || w.line.gate.Load() == 0 {
 		w.insist()
 	}
-	return rearInterval
+	return lookInterval
 }

@@ -59,20 +59,20 @@ const (
 	Write
 )
 
-// String returns "read", "update" or "write".
+// String returns "read", "update" or "write", and "none" for zero.
 func (m Mode) String() string {
-	if m < Read || m > Write {
+	if m > Write {
 		return fmt.Sprintf("Mode(%d)", uint8(m))
 	}
-	return [...]string{"read", "update", "write"}[m-Read]
+	return [...]string{"none", "read", "update", "write"}[m]
 }
 
 // MarshalText returns the same as String.
 func (m Mode) MarshalText() ([]byte, error) { return []byte(m.String()), nil }
 
-// UnmarshalText accepts "read", "update" and "write".
+// UnmarshalText accepts what MarshalText returns.
 func (m *Mode) UnmarshalText(text []byte) error {
-	for mode := Read; mode <= Write; mode++ {
+	for mode := range Write + 1 {
 		if mode.String() == string(text) {
 			*m = mode
 			return nil

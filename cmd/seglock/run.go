@@ -42,7 +42,7 @@ JVMs spin while they wait for a segment and throw after 60 s, so keep it short o
 			return errors.New("want one FILE, then --, then COMMAND")
 		case *all != s.empty():
 			return errors.New("choose the locks either with --index, --key or --name, or with --all")
-		case *modeName == "":
+		case *modeName == "" || *modeName == mode.String(): // "none"
 			return errors.New("missing --mode read, update or write")
 		}
 		return mode.UnmarshalText([]byte(*modeName))

@@ -3,18 +3,23 @@ package clock
 import (
 	"os"
 	"sync"
+	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
-// An idle Go process on Linux sleeps in epoll_wait, which turns any sleep under
-// a millisecond into a whole one. A timerfd in that epoll set ends it on time.
-// nanosleep would be as precise, but would block a thread and, until the runtime
-// notices, every goroutine queued behind the sleeper.
+// An idle Go process on Linux sleeps in epoll_wait, which turns any sleep under a
+// millisecond into a whole one, and a longer one into two. A timerfd in that epoll
+// set ends it on time. nanosleep would be as precise, but would block a thread and,
+// until the runtime notices, every goroutine queued behind the sleeper.
 type alarm struct {
-	fd   int
 	file *os.File
+	conn syscall.RawConn
+	// A busy process looks at its timers far more often than at epoll. Until this
+	// time it is taken to be one.
+	busyUntil time.Duration
 }
 
 const (
@@ -47,32 +52,67 @@ func takeAlarm() *alarm {
 		return nil
 	}
 	alarms.made++
-	return &alarm{fd, os.NewFile(uintptr(fd), "timerfd")}
+	a := &alarm{file: os.NewFile(uintptr(fd), "timerfd")}
+	a.conn, _ = a.file.SyscallConn() // fails only for a nil file
+	return a
 }
 
 // Sleep pauses the goroutine for d without occupying a thread.
 func Sleep(d time.Duration) {
-	if d > 0 && d < coarse {
-		if a := takeAlarm(); a != nil && a.sleep(d) {
-			return
-		}
+	if d >= coarse || !sleepOnAlarm(d, true) {
+		time.Sleep(d)
 	}
-	time.Sleep(d)
 }
 
-func (a *alarm) sleep(d time.Duration) bool {
-	defer func() {
-		alarms.Lock()
-		alarms.idle = append(alarms.idle, a)
-		alarms.Unlock()
-	}()
-	// A busy process looks at its timers far more often than at epoll, so there
-	// it is the deadline that ends the read.
-	if a.file.SetReadDeadline(time.Now().Add(d)) != nil ||
-		unix.TimerfdSettime(a.fd, 0, &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(d))}, nil) != nil {
+// Doze is Sleep for a poll that goes on for long. It wakes an idle process half as
+// often, and in a busy one it may end late once a second.
+func Doze(d time.Duration) {
+	if !sleepOnAlarm(d, false) {
+		time.Sleep(d)
+	}
+}
+
+func sleepOnAlarm(d time.Duration, punctual bool) bool {
+	if d <= 0 {
+		return true
+	}
+	a := takeAlarm()
+	if a == nil {
 		return false
 	}
-	var expirations [8]byte
-	_, err := a.file.Read(expirations[:])
+	end, deadline := Now()+d, time.Time{}
+	if punctual || end < a.busyUntil {
+		deadline = time.Now().Add(d)
+	}
+	err := a.file.SetReadDeadline(deadline)
+	if err == nil {
+		err = a.await(d, end)
+	}
+	if now := Now(); !punctual && now > end+time.Millisecond {
+		a.busyUntil = now + time.Second
+	}
+	alarms.Lock()
+	alarms.idle = append(alarms.idle, a)
+	alarms.Unlock()
 	return err == nil || os.IsTimeout(err)
+}
+
+// await sets the alarm and parks until it rings. Setting it clears an earlier ring,
+// so it is never read. The raw call spares the runtime's monitor thread a wake-up.
+func (a *alarm) await(d, end time.Duration) error {
+	var errno syscall.Errno
+	set := false
+	err := a.conn.Read(func(fd uintptr) (done bool) {
+		if set {
+			return Now() >= end
+		}
+		set = true
+		when := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(d))}
+		_, _, errno = unix.RawSyscall6(unix.SYS_TIMERFD_SETTIME, fd, 0, uintptr(unsafe.Pointer(&when)), 0, 0, 0)
+		return errno != 0
+	})
+	if errno != 0 {
+		return errno
+	}
+	return err
 }

@@ -27,7 +27,7 @@ const (
 	// other it is a last resort, and is repeated less and less often.
 	quickKnock  = 500 * time.Nanosecond
 	slowKnock   = time.Millisecond
-	rarestKnock = 25 * time.Millisecond
+	rarestKnock = 100 * time.Millisecond
 
 	// longestContention bounds Contend, which looks at no limit or context.
 	longestContention = turn + 2*eager

@@ -25,8 +25,6 @@ type line struct {
 const (
 	spell     = time.Millisecond
 	pausePart = 16
-	// The longest that a Go reader naps, so a pause this long is never missed.
-	longestPause = 3 * time.Millisecond
 )
 
 type lineKey struct {
@@ -123,7 +121,7 @@ func (p *place) leave() {
 
 func (l *line) pauseDue() time.Duration {
 	if served := l.lastServed - l.spellBegan; served >= spell {
-		return min(served/pausePart, longestPause)
+		return min(served/pausePart, longestOffer)
 	}
 	return 0
 }

@@ -23,7 +23,7 @@ const (
 	// time for which it has been passed. It comes each time that has doubled, and at
 	// last once in recent, which is all that a dead waiter then costs.
 	firstLongOffer = 200 * time.Microsecond
-	longestOffer   = 4 * time.Millisecond
+	longestOffer   = beat + time.Millisecond // which no Go waiter sleeps through
 )
 
 // Keeps is for a writer that has just taken the lock past someone registered. It

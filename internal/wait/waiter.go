@@ -102,7 +102,7 @@ func (w *waiter) attempt() (bool, error) {
 // stand waits to reach the head of the line. If the wait ends first, it returns
 // false and the wait's result.
 func (w *waiter) stand(p *place) (head bool, err error) {
-	tick := time.NewTimer(w.timer.Left())
+	tick := time.NewTimer(rand.N(w.timer.Left() + 1)) // a crowd that came at once does not tick at once
 	defer tick.Stop()
 	for {
 		select {
@@ -135,7 +135,11 @@ func (w *waiter) poll(s yield.Strategy) error {
 			return err
 		}
 		progress := yield.Wait{Attempts: n, Elapsed: w.timer.Elapsed() - before, Left: w.timer.Left()}
-		s.Yield(w.ctx, progress)
+		if w.polls || progress.Elapsed < longWait {
+			s.Yield(w.ctx, progress)
+		} else {
+			w.watch()
+		}
 		if w.pause > 0 && w.Word.Load()&word.Holds == 0 {
 			w.claim.Withdraw()
 			clock.Sleep(min(w.pause, w.timer.Left()))
