@@ -100,7 +100,7 @@ var deaths = map[string]func(t *testing.T, p *jvm.Peer, path string, s *Segment)
 		require.Equal(t, "false", p.Do("lock", duelKey, "read", "try").Result)
 		p.Do("lock", duelKey, "close")
 
-		require.True(t, proctest.Must(m.Table().Force(t.Context(), SegmentGroup, s.Index(), s.State())))
+		require.True(t, proctest.Must(m.Table().Force(t.Context(), SegmentGroup, s.Index(), s.State(), 0)))
 		require.Equal(t, "42", p.Do("get", duelKey).Result)
 	},
 }

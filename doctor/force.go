@@ -87,7 +87,7 @@ func (f *File) force(ctx context.Context, t *locktable.Table, m *compat.Map, s S
 		return err == nil && w.CompareAndSwap(s.State.bits(), 0), err
 	}
 	// Opening the table has undone what was proven, which is no change by another hand.
-	changed, err = t.Force(ctx, s.Group, s.Index, f.buried(s).State.State)
+	changed, err = t.Force(ctx, s.Group, s.Index, f.buried(s).State.State, 0)
 	if !changed || err != nil || !s.Inconsistent {
 		return changed, err
 	}

@@ -141,7 +141,7 @@ func (f *File) acquit(ctx context.Context, cleared []Status) error {
 	}
 	return f.writable(ctx, func(t *locktable.Table, _ *compat.Map) error {
 		for _, s := range cleared {
-			if _, err := t.Force(ctx, s.Group, s.Index, 0); err != nil {
+			if _, err := t.Force(ctx, s.Group, s.Index, 0, 0); err != nil {
 				return err
 			}
 		}

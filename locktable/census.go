@@ -57,6 +57,12 @@ func (c count) dirties() bool {
 	return c.state&^c.living&(word.Update|word.Write) != 0 || !word.Valid(c.state)
 }
 
+// covers reports whether the word has all that the living are said to have.
+func (c count) covers() bool {
+	return c.living&word.Readers <= c.state&word.Readers && c.living/word.Waiter <= c.state/word.Waiter &&
+		c.living&^c.state&(word.Update|word.Write) == 0
+}
+
 // recount takes the excess off the word. Only a recovery changes it, so it can be
 // subtracted at any time after the census, whatever the living do meanwhile.
 func (s *site) recount(c count, dead []int) {

@@ -129,9 +129,9 @@ func TestDeadWriterAmongOutsidersIsLeftToTheCaller(t *testing.T) {
 	l.owner.SetLimit(timeout.Attempts(2))
 	require.ErrorContains(t, l.ReadLock(bg), "died and may have left this")
 
-	requireTry(t, false, func() (bool, error) { return f.Force(bg, "open", 0, 1) })
+	requireTry(t, false, func() (bool, error) { return f.Force(bg, "open", 0, 1, 0) })
 	require.Equal(t, status, f.status("open"))
-	requireTry(t, true, func() (bool, error) { return f.Force(bg, "open", 0, status.State) })
+	requireTry(t, true, func() (bool, error) { return f.Force(bg, "open", 0, status.State, 0) })
 	require.Equal(t, Status{Group: "open", Inconsistent: true}, f.status("open"))
 }
 
@@ -140,7 +140,11 @@ func TestForceSparesLivingOwners(t *testing.T) {
 	l := f.lock("open")
 	require.NoError(t, l.ReadLock(bg))
 	l.word.Add(1<<32 + 2) // a wait and two reads of dead outsiders
-	requireTry(t, true, func() (bool, error) { return f.Force(bg, "open", 0, l.State()) })
+	_, err := f.Force(bg, "open", 0, l.State(), 3)
+	require.ErrorIs(t, err, rwulock.ErrNotHeld)
+	requireTry(t, true, func() (bool, error) { return f.Force(bg, "open", 0, l.State(), 1<<32) })
+	require.Equal(t, rwulock.State(1<<32|1), l.State())
+	requireTry(t, true, func() (bool, error) { return f.Force(bg, "open", 0, l.State(), 0) })
 	require.NoError(t, l.ReadUnlock())
 	f.requireIdle()
 }

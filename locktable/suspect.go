@@ -2,6 +2,7 @@ package locktable
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/seglock/seglock/internal/word"
@@ -88,17 +89,18 @@ func (s *site) suspicion() string {
 }
 
 // Force takes off a lock's word everything that no living owner of this table has:
-// what dead processes left, and all holds and waits of outsiders. It does so only
-// if the word still is as shown, and reports whether it was. The caller vouches
-// that no living outsider holds or waits for the lock.
+// what dead processes left, and the holds and waits of outsiders, except for keep.
+// It does so only if the word still is as shown, and reports whether it was. The
+// caller vouches that keep, usually zero, is all that living outsiders have.
 //
 // If that ends a write or update hold, the lock is marked inconsistent, except in
 // a side table, whose data has a repair of its own.
-func (t *Table) Force(ctx context.Context, group string, index int, shown rwulock.State) (changed bool, err error) {
+func (t *Table) Force(ctx context.Context, group string, index int, shown, keep rwulock.State) (changed bool, err error) {
 	s, err := t.find(group, index)
 	if err != nil {
 		return false, err
 	}
+	var refused error
 	force := func() bool {
 		if !t.bury() {
 			return false
@@ -106,6 +108,10 @@ func (t *Table) Force(ctx context.Context, group string, index int, shown rwuloc
 		c := t.census([]site{s}, nil)[0]
 		if c.unsure || c.state != uint64(shown) {
 			return c.state != uint64(shown)
+		}
+		if c.living += uint64(keep); !word.Valid(uint64(keep)) || keep != 0 && !c.covers() {
+			refused = fmt.Errorf("force %s: cannot keep %v of %v: %w", s.name(), keep, shown, rwulock.ErrNotHeld)
+			return true
 		}
 		mark := !t.def.beside && c.dirties() && s.line.flags.Or(inconsistent)&inconsistent == 0
 		if changed = s.word.CompareAndSwap(c.state, c.living); changed {
@@ -117,5 +123,5 @@ func (t *Table) Force(ctx context.Context, group string, index int, shown rwuloc
 		return true
 	}
 	err = t.persist(ctx, "force "+s.name(), func() bool { return t.exclusively(force) })
-	return changed, err
+	return changed, errors.Join(err, refused)
 }

@@ -219,17 +219,30 @@ func TestARelockingWriterLetsOthersIn(t *testing.T) {
 			}
 			return err
 		})
-		forms := []func(context.Context, func() error) error{ours.Write, ours.Write}
-		if hold == 0 { // a knock may take seconds to meet the end of a longer one
-			forms = append(forms, ours.Read, ours.Update)
-		}
-		for _, form := range forms {
+		for _, form := range []func(context.Context, func() error) error{ours.Write, ours.Read, ours.Update, ours.Write} {
 			proctest.Until(t, "the writer is at work", func() bool { return ours.State().WriteLocked() })
 			assert.NoError(t, form(bg, nothing), hold)
 		}
 		stop.Store(true)
 		require.NoError(t, <-done)
 	}
+}
+
+func TestARelockingUpdaterLetsAnotherIn(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	l := new(rwulock.Lock)
+	var stop atomic.Bool
+	done := async(func() (err error) {
+		for err == nil && !stop.Load() {
+			err = l.Update(bg, func() error { time.Sleep(time.Millisecond); return nil })
+		}
+		return err
+	})
+	proctest.Until(t, "the updater is at work", func() bool { return l.State().UpdateLocked() })
+	assert.NoError(t, l.Update(bg, nothing))
+	stop.Store(true)
+	require.NoError(t, <-done)
+	require.Zero(t, l.State())
 }
 
 func TestConstantWritersLetAReaderIn(t *testing.T) {

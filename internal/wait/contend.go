@@ -14,7 +14,7 @@ import (
 // A holder that releases and at once locks again leaves a gap of a nanosecond or
 // two, which a waiter may miss for seconds on end. The wait count is the only way to
 // ask it to stop. Writers are in it anyway. A reader or updater knocks: it registers
-// too, but only while it spins, so that a kill is unlikely to catch it there, and it
+// too, but only for moments, so that a kill is unlikely to catch it there, and it
 // still goes behind any other who has registered.
 
 const (
@@ -41,6 +41,9 @@ func (c *Claim) Contend() (bool, error) {
 		if c.begin(now); now-h.won < recent {
 			c.knockAt = now + quickKnock
 		}
+		if now-h.leaned < 10*recent {
+			c.leanAt = slowKnock
+		}
 	}
 	if h.othersTurn(now) {
 		c.Withdraw()
@@ -56,7 +59,9 @@ func (c *Claim) Contend() (bool, error) {
 	return ok, err
 }
 
-func (c *Claim) begin(now time.Duration) { c.began, c.knockAt = now, now+slowKnock }
+func (c *Claim) begin(now time.Duration) {
+	c.began, c.knockAt, c.leanAt = now, now+slowKnock, firstLean
+}
 
 // retry is a later attempt of a claim that has contended.
 func (c *Claim) retry() (bool, error) {
@@ -94,7 +99,7 @@ func (c *Claim) spin(now, end time.Duration) (bool, error) {
 			now = clock.Now()
 		}
 	}
-	if !writer && c.registered {
+	if !writer && c.registered && !c.leaning {
 		if c.Withdraw(); !c.crowded {
 			c.knockAt = now + min(2*(now-c.began), rarestKnock)
 		}

@@ -43,6 +43,7 @@ type history struct {
 
 	won, passed               time.Duration // its last acquire after a wait, and past a waiter
 	crowded, stoodBack        time.Duration // when it last had reason to stand back, and did
+	leaned                    time.Duration // when leaning last won it the word
 	passingSince, longOfferAt time.Duration // see Keeps
 	keepUntil                 time.Duration // it need not give way before this
 	shareUntil                time.Duration // it does not stand back before this
@@ -56,7 +57,7 @@ var histories = sync.Pool{New: func() any { return new(history) }}
 func historyOf(w *word.Word) *history {
 	h := histories.Get().(*history)
 	if h.word != w.Addr() {
-		*h = history{word: w.Addr(), won: -recent, passed: -recent, crowded: -recent, stoodBack: -recent}
+		*h = history{word: w.Addr(), won: -recent, leaned: -10 * recent, passed: -recent, crowded: -recent, stoodBack: -recent}
 	}
 	return h
 }
@@ -111,6 +112,9 @@ func (h *history) standBack(w *word.Word, now time.Duration) time.Duration {
 // win records the end of c's wait.
 func (h *history) win(c *Claim) {
 	h.won, h.passingSince = clock.Now(), 0
+	if c.leaning {
+		h.leaned = h.won
+	}
 	if c.snatched {
 		// A little less than the wait, so that two who both do this wind down.
 		owed := (h.won-c.began)*7/8 + max(h.keepUntil-c.began, 0)

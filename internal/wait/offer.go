@@ -68,7 +68,7 @@ func (h *Handle) passed(ctx context.Context) error {
 	op := &word.WriteLock
 	if !word.Valid(h.Word.Load()) {
 		_ = h.Word.Do(&word.WriteUnlock)
-		return h.Word.Do(op) // which says what is wrong
+		return h.Acquire(ctx, op) // which says what is wrong
 	}
 	left := longestOffer
 	if h.Strategy != nil || h.Limit != (timeout.Limit{}) {

@@ -135,9 +135,14 @@ func (w *waiter) poll(s yield.Strategy) error {
 			return err
 		}
 		progress := yield.Wait{Attempts: n, Elapsed: w.timer.Elapsed() - before, Left: w.timer.Left()}
-		if w.polls || progress.Elapsed < longWait {
+		switch {
+		case w.polls:
 			s.Yield(w.ctx, progress)
-		} else {
+		case w.claim.leans(progress.Elapsed):
+			clock.Sleep(min(leanNap, progress.Left))
+		case progress.Elapsed < longWait:
+			s.Yield(w.ctx, progress)
+		default:
 			w.watch()
 		}
 		if w.pause > 0 && w.Word.Load()&word.Holds == 0 {
