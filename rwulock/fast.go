@@ -3,6 +3,7 @@ package rwulock
 import (
 	"context"
 
+	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/internal/word"
 )
 
@@ -44,4 +45,19 @@ func writeUnlock(w *word.Word, slow func(*word.Word, *word.Op) error) error {
 		return nil
 	}
 	return slow(w, &word.WriteUnlock)
+}
+
+func (h *Handle) lock(ctx context.Context, from, to uint64, op *word.Op, slow func(*wait.Handle, context.Context, *word.Op) error) error {
+	in := h.inner()
+	if word.Fast && !in.Gate.Closed() && in.Word.CompareAndSwap(from, to) {
+		return nil
+	}
+	return slow(in, ctx, op)
+}
+
+func (h *Handle) unlock(from uint64, op *word.Op, slow func(*wait.Handle, *word.Op) error) error {
+	if word.Fast && h.inner().Word.CompareAndSwap(from, 0) {
+		return nil
+	}
+	return slow(h.inner(), op)
 }

@@ -35,19 +35,27 @@ func (h *Handle) State() State { return State(h.inner().Load()) }
 func (h *Handle) TryReadLock() (bool, error) { return h.inner().Try(&word.ReadLock) }
 
 // ReadLock is [Lock.ReadLock].
-func (h *Handle) ReadLock(ctx context.Context) error { return h.inner().Lock(ctx, &word.ReadLock) }
+func (h *Handle) ReadLock(ctx context.Context) error {
+	return h.lock(ctx, 0, word.Reader, &word.ReadLock, (*wait.Handle).Acquire)
+}
 
 // ReadUnlock is [Lock.ReadUnlock].
-func (h *Handle) ReadUnlock() error { return h.inner().Do(&word.ReadUnlock) }
+func (h *Handle) ReadUnlock() error {
+	return h.unlock(word.Reader, &word.ReadUnlock, (*wait.Handle).Do)
+}
 
 // TryUpdateLock is [Lock.TryUpdateLock].
 func (h *Handle) TryUpdateLock() (bool, error) { return h.inner().Try(&word.UpdateLock) }
 
 // UpdateLock is [Lock.UpdateLock].
-func (h *Handle) UpdateLock(ctx context.Context) error { return h.inner().Lock(ctx, &word.UpdateLock) }
+func (h *Handle) UpdateLock(ctx context.Context) error {
+	return h.lock(ctx, 0, word.Update, &word.UpdateLock, (*wait.Handle).Acquire)
+}
 
 // UpdateUnlock is [Lock.UpdateUnlock].
-func (h *Handle) UpdateUnlock() error { return h.inner().Do(&word.UpdateUnlock) }
+func (h *Handle) UpdateUnlock() error {
+	return h.unlock(word.Update, &word.UpdateUnlock, (*wait.Handle).Do)
+}
 
 // TryWriteLock is [Lock.TryWriteLock].
 func (h *Handle) TryWriteLock() (bool, error) { return h.inner().Try(&word.WriteLock) }
@@ -62,7 +70,9 @@ func (h *Handle) WriteUnlock() error { return h.inner().WriteUnlock() }
 func (h *Handle) TryUpgrade() (bool, error) { return h.inner().Try(&word.Upgrade) }
 
 // Upgrade is [Lock.Upgrade].
-func (h *Handle) Upgrade(ctx context.Context) error { return h.inner().Lock(ctx, &word.Upgrade) }
+func (h *Handle) Upgrade(ctx context.Context) error {
+	return h.lock(ctx, word.Update, word.Write, &word.Upgrade, (*wait.Handle).Acquire)
+}
 
 // TryUpgradeReadToUpdate is [Lock.TryUpgradeReadToUpdate].
 func (h *Handle) TryUpgradeReadToUpdate() (bool, error) { return h.inner().Try(&word.ReadToUpdate) }

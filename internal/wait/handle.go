@@ -36,14 +36,9 @@ func (h *Handle) Load() uint64 {
 	return h.Word.Load()
 }
 
-// alone applies op if the caller has the lock to itself.
-func (h *Handle) alone(op *word.Op) bool {
-	return word.Fast && h.Word.CompareAndSwap(op.Drop, op.Grant)
-}
-
 // Try makes one attempt at an op that gains something.
 func (h *Handle) Try(op *word.Op) (bool, error) {
-	if !h.Gate.Closed() && h.alone(op) {
+	if word.Fast && !h.Gate.Closed() && h.Word.CompareAndSwap(op.Drop, op.Grant) {
 		return true, nil
 	}
 	return h.step(op)
@@ -59,9 +54,6 @@ func (h *Handle) step(op *word.Op) (bool, error) {
 
 // Do applies an op that only gives something up, which closing does not forbid.
 func (h *Handle) Do(op *word.Op) error {
-	if h.alone(op) {
-		return nil
-	}
 	err := h.Word.Do(op)
 	h.Gate.KeepAlive()
 	return err
@@ -73,15 +65,7 @@ func (h *Handle) UnlockExclusive() error {
 	return h.Word.UnlockExclusive()
 }
 
-// Lock is Acquire for a word that is probably free.
-func (h *Handle) Lock(ctx context.Context, op *word.Op) error {
-	if !h.Gate.Closed() && h.alone(op) {
-		return nil
-	}
-	return h.Acquire(ctx, op)
-}
-
-// WriteLock is Lock for the write lock.
+// WriteLock is Acquire for a write lock that is probably free.
 func (h *Handle) WriteLock(ctx context.Context) error {
 	if h.Gate.Closed() || !h.Word.TakeWrite() {
 		return h.Acquire(ctx, &word.WriteLock)

@@ -138,7 +138,7 @@ func (w *waiter) poll(s yield.Strategy) error {
 		switch {
 		case w.polls:
 			s.Yield(w.ctx, progress)
-		case w.claim.leans(progress.Elapsed):
+		case w.claim.leans(w.timer.Elapsed()):
 			clock.Sleep(min(leanNap, progress.Left))
 		case progress.Elapsed < longWait:
 			s.Yield(w.ctx, progress)
