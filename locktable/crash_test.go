@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -165,8 +166,9 @@ func requireAllMarked(t *testing.T, path string) {
 
 func copyOf(t *testing.T, path string) string {
 	t.Helper()
-	require.NoError(t, os.WriteFile(path+".copy", proctest.Must(os.ReadFile(path)), 0o600))
-	return path + ".copy"
+	copied := filepath.Join(t.TempDir(), "copy") // Windows would not overwrite one that is still mapped
+	require.NoError(t, os.WriteFile(copied, proctest.Must(os.ReadFile(path)), 0o600))
+	return copied
 }
 
 func TestCopyOfATableInUse(t *testing.T) {

@@ -28,7 +28,7 @@ func TestVersion1Opens(t *testing.T) {
 	o := proctest.Must(table.NewOwner())
 	defer o.Close()
 	l := proctest.Must(o.Lock("fair", 0))
-	require.EqualValues(t, 0x0123456789abcdef, l.Variable())
+	require.EqualValues(t, uint64(0x0123456789abcdef), l.Variable())
 	require.NoError(t, l.Write(bg, nothing))
 }
 

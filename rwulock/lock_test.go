@@ -27,15 +27,20 @@ func TestLayout(t *testing.T) {
 	require.EqualValues(t, 8, unsafe.Sizeof(embedded.lock))
 	require.EqualValues(t, 8, unsafe.Offsetof(embedded.lock))
 
-	mem := make([]byte, 32)
+	mem := alignedBytes()
 	l := proctest.Must(rwulock.At(mem, 24))
 	require.NoError(t, errors.Join(l.ReadLock(bg), l.ReadLock(bg), l.UpdateLock(bg), l.RegisterWait()))
 	require.Equal(t, append(make([]byte, 24), 2, 0, 0, 0x40, 1, 0, 0, 0), mem)
 	require.Equal(t, "readers=2 update=true write=false waiters=1", l.State().String())
 }
 
+// alignedBytes returns 32 bytes of the heap. On a 32-bit stack they may be aligned to 4 only.
+//
+//go:noinline
+func alignedBytes() []byte { return make([]byte, 32) }
+
 func TestAtRefusesBadPlaces(t *testing.T) {
-	mem := make([]byte, 32)
+	mem := alignedBytes()
 	for off := int64(1); off < 8; off++ {
 		_, err := rwulock.At(mem, off)
 		require.ErrorIs(t, err, rwulock.ErrMisaligned)
@@ -72,7 +77,7 @@ func TestMisuseLeavesTheWordAlone(t *testing.T) {
 		{1<<31 | 1<<30, L.WriteUnlock, rwulock.ErrInvalidState},
 		{1 << 63, waiting(L.WriteLock), rwulock.ErrInvalidState},
 	} {
-		mem := binary.LittleEndian.AppendUint64(make([]byte, 0, 32), c.word)
+		mem := binary.LittleEndian.AppendUint64(alignedBytes()[:0], c.word)
 		l := proctest.Must(rwulock.At(mem, 0))
 		require.ErrorIs(t, c.call(l), c.want, "%#x", c.word)
 		require.EqualValues(t, c.word, l.State())
