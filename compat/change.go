@@ -3,6 +3,7 @@ package compat
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/seglock/seglock/rwulock"
@@ -14,7 +15,7 @@ import (
 // returns nil, it upgrades, writes the copy back and renews the entry's checksum.
 // If fn fails or panics, or the upgrade fails, the entry is as it was.
 //
-// A replicated map is refused with [ErrUnsupported], since its other nodes would
+// A replicated map is refused with [errors.ErrUnsupported], since its other nodes would
 // not learn of the change.
 func (m *Map) Modify(ctx context.Context, key []byte, fn func(value []byte) error) error {
 	if err := m.checkChangeable(); err != nil {
@@ -38,18 +39,6 @@ func (m *Map) Modify(ctx context.Context, key []byte, fn func(value []byte) erro
 			return err
 		}
 		m.store(&e, hash, value)
-		return nil
-	})
-}
-
-// Replace is [Map.Modify] with a value that is known beforehand. One of another
-// length is refused with [ErrLength].
-func (m *Map) Replace(ctx context.Context, key, value []byte) error {
-	return m.Modify(ctx, key, func(old []byte) error {
-		if len(value) != len(old) {
-			return lengthError(len(value), len(old))
-		}
-		copy(old, value)
 		return nil
 	})
 }
@@ -89,7 +78,7 @@ func (m *Map) ModifyKeys(ctx context.Context, keys [][]byte, fn func(values [][]
 
 func (m *Map) checkChangeable() error {
 	if m.header.Replicated {
-		return fmt.Errorf("%w: a change to a replicated map would not reach its other nodes", ErrUnsupported)
+		return fmt.Errorf("%w: a change to a replicated map would not reach its other nodes", errors.ErrUnsupported)
 	}
 	return nil
 }

@@ -19,7 +19,7 @@ func TestModifyRunsBesideReadersAndThenWrites(t *testing.T) {
 	}))
 	require.EqualValues(t, 107, getLong(t, m, 7))
 
-	require.NoError(t, m.Replace(t.Context(), long(7), long(7)))
+	require.NoError(t, put(t.Context(), m, long(7), long(7)))
 	require.Equal(t, sampleBytes(t, "long-long"), readFile(t, m.file.OS().Name()), "the checksum is Java's again")
 }
 
@@ -27,12 +27,11 @@ func TestAFailedChangeChangesNothing(t *testing.T) {
 	m, ctx := openSample(t, "long-long"), t.Context()
 	pair := [][]byte{long(1), long(2)}
 
-	require.ErrorIs(t, m.Replace(ctx, long(1000), long(1)), ErrNotFound)
-	require.ErrorIs(t, m.Replace(ctx, long(1), []byte("short")), ErrLength)
+	require.ErrorIs(t, put(ctx, m, long(1000), long(1)), ErrNotFound)
 	require.ErrorIs(t, m.Modify(ctx, long(1), func(v []byte) error { clear(v); return io.EOF }), io.EOF)
 	require.Panics(t, func() { _ = m.Modify(ctx, long(1), func(v []byte) error { clear(v); panic("in fn") }) })
 	require.NoError(t, m.View(ctx, long(1), func([]byte) error {
-		require.ErrorIs(t, m.Replace(briefly(t), long(1), long(9)), context.DeadlineExceeded)
+		require.ErrorIs(t, put(briefly(t), m, long(1), long(9)), context.DeadlineExceeded)
 		return nil
 	}))
 
@@ -75,9 +74,9 @@ func TestFindAndReplaceNeedTheCallersLock(t *testing.T) {
 
 func TestAChecksumIsNotWrittenOverTheNextEntry(t *testing.T) {
 	m := openSample(t, "spilled-checksums")
-	err := m.Replace(t.Context(), AppendInteger(nil, 3), long(9))
+	err := put(t.Context(), m, AppendInteger(nil, 3), long(9))
 	require.ErrorIs(t, err, ErrDamaged)
 	require.ErrorContains(t, err, "no room")
 	require.Equal(t, sampleBytes(t, "spilled-checksums"), readFile(t, m.file.OS().Name()))
-	require.NoError(t, m.Replace(t.Context(), AppendInteger(nil, 19), long(9)), "nothing follows the last entry")
+	require.NoError(t, put(t.Context(), m, AppendInteger(nil, 19), long(9)), "nothing follows the last entry")
 }

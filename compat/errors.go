@@ -1,10 +1,6 @@
 package compat
 
-import (
-	"errors"
-
-	"github.com/seglock/seglock/internal/mapped"
-)
+import "errors"
 
 // What can be wrong with a file. Each comes wrapped in an error that says more.
 var (
@@ -16,20 +12,17 @@ var (
 	ErrNotReady = errors.New("map is not ready")
 	// ErrDamaged means that the file is cut short or contradicts itself.
 	ErrDamaged = errors.New("map is damaged")
-	// ErrUnsupported means that the map is sound but the call cannot be made on it,
-	// as with a custom size marshaller. It is [errors.ErrUnsupported].
-	ErrUnsupported = errors.ErrUnsupported
+	// ErrSideTable means that [OpenTracked] could not open or create the side table,
+	// as in a read-only folder. [Open] does without.
+	ErrSideTable = errors.New("the map's side table cannot be used")
 )
 
-// What can be wrong with a call.
+// What can be wrong with a call. Calls also return the errors of packages rwulock,
+// timeout, offheap and locktable, and [errors.ErrUnsupported] if the map is sound but
+// does not allow them, as with a custom size marshaller.
 var (
 	// ErrNotFound means that the map has no such key.
 	ErrNotFound = errors.New("key not found")
 	// ErrLength means that a value does not have the length that it must have.
 	ErrLength = errors.New("wrong length")
-	// ErrClosed means that the map has been closed. It is offheap.ErrClosed.
-	ErrClosed = mapped.ErrClosed
-	// ErrReadOnly means that the call needs a lock and the map came from
-	// [OpenReadOnly]. It is offheap.ErrReadOnly.
-	ErrReadOnly = mapped.ErrReadOnly
 )

@@ -22,7 +22,7 @@ import (
 func exercise(t *testing.T, path string, file []byte) {
 	require.NoError(t, os.WriteFile(path, file, 0o600))
 	named := func(err error) {
-		known := []error{nil, ErrNotMap, ErrNotReady, ErrDamaged, ErrUnsupported, ErrNotFound}
+		known := []error{nil, ErrNotMap, ErrNotReady, ErrDamaged, errors.ErrUnsupported, ErrNotFound}
 		require.True(t, slices.ContainsFunc(known, func(k error) bool { return errors.Is(err, k) }), "%v", err)
 	}
 	expired, cancel := context.WithCancel(t.Context())

@@ -1,6 +1,7 @@
 package compat
 
 import (
+	"errors"
 	"fmt"
 	"math/bits"
 	"strings"
@@ -87,7 +88,7 @@ func parseHeader(text string) (*layout, error) {
 	case mapPackage + "ReplicatedChronicleMap":
 		l.header.Replicated = true
 	default:
-		l.unreadable = fmt.Errorf("%w: the entries of a map of class %.200q cannot be read", ErrUnsupported, class)
+		l.unreadable = fmt.Errorf("%w: the entries of a map of class %.200q cannot be read", errors.ErrUnsupported, class)
 	}
 	l.signedIntegerKeys = f.class("keyDataAccess") == marshallerPackage+"IntegerDataAccess"
 	switch class := f.text["globalMutableStateClass"]; class {
@@ -95,7 +96,7 @@ func parseHeader(text string) (*layout, error) {
 	case mapPackage + "ReplicatedGlobalMutableStateV2":
 		l.wideGlobalState = true
 	default:
-		return nil, fmt.Errorf("%w: the segments cannot be found in a global state of class %.200q", ErrUnsupported, class)
+		return nil, fmt.Errorf("%w: the segments cannot be found in a global state of class %.200q", errors.ErrUnsupported, class)
 	}
 	if f.err != nil {
 		return nil, f.err
@@ -144,7 +145,7 @@ func (l *layout) parseSize(f *fields, name string) int64 {
 		return f.number(name+".constantSize", 0, maxBytes)
 	case marshallerPackage + "StopBitSizeMarshaller":
 	default:
-		l.unreadable = fmt.Errorf("%w: entries cannot be read without the Java code of the %s %.200q", ErrUnsupported, name, class)
+		l.unreadable = fmt.Errorf("%w: entries cannot be read without the Java code of the %s %.200q", errors.ErrUnsupported, name, class)
 	}
 	return stopBit
 }

@@ -243,3 +243,7 @@ func requireRecoversClean(t *testing.T, p *jvm.Peer, path, opts string) {
 		require.Contains(t, row[0], "wrong lowest free chunk")
 	}
 }
+
+func put(ctx context.Context, m *Map, key, value []byte) error {
+	return m.Modify(ctx, key, func(old []byte) error { copy(old, value); return nil })
+}

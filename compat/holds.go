@@ -9,7 +9,6 @@ import (
 	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
-	"github.com/seglock/seglock/timeout"
 )
 
 // Hold calls fn while it holds several segments in one mode, and releases them
@@ -31,10 +30,8 @@ func (m *Map) Hold(ctx context.Context, mode rwulock.Mode, segments []int, fn fu
 	}
 	h := holds{m: m, mode: mode}
 	return wait.Holding(func() error {
-		for _, index := range segments {
-			if err := h.take(ctx, index); err != nil {
-				return err
-			}
+		if err := h.begin(ctx, segments); err != nil {
+			return err
 		}
 		return fn()
 	}, h.releaseAll)
@@ -55,35 +52,81 @@ type hold struct {
 }
 
 var methodsOf = [...]struct {
+	try    func(rwulock.Locker) (bool, error)
 	lock   func(rwulock.Locker, context.Context) error
 	unlock func(rwulock.Locker) error
 }{
-	rwulock.Read:   {rwulock.Locker.ReadLock, rwulock.Locker.ReadUnlock},
-	rwulock.Update: {rwulock.Locker.UpdateLock, rwulock.Locker.UpdateUnlock},
-	rwulock.Write:  {rwulock.Locker.WriteLock, rwulock.Locker.WriteUnlock},
+	rwulock.Read:   {rwulock.Locker.TryReadLock, rwulock.Locker.ReadLock, rwulock.Locker.ReadUnlock},
+	rwulock.Update: {rwulock.Locker.TryUpdateLock, rwulock.Locker.UpdateLock, rwulock.Locker.UpdateUnlock},
+	rwulock.Write:  {rwulock.Locker.TryWriteLock, rwulock.Locker.WriteLock, rwulock.Locker.WriteUnlock},
 }
 
-func (h *holds) take(ctx context.Context, index int) error {
-	lock, err := h.locker(ctx, index)
+// begin takes the first segments. In a tracked map it takes all at once or else goes
+// through the lobby with none, since holding some would keep an owner.
+func (h *holds) begin(ctx context.Context, segments []int) error {
+	if len(segments) == 0 {
+		return nil
+	}
+	r := request{holding: holding{segments[0], h.mode}, wanted: h.mode.String() + " lock"}
+	r.wait = func(ctx context.Context, o *locktable.Owner) error {
+		h.owner = o
+		for _, r.segment = range segments {
+			if err := h.await(ctx, r.segment); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	if h.m.tracker == nil {
+		return r.wait(ctx, nil)
+	}
+	r.try = func() (ok bool, err error) {
+		if h.owner, err = h.m.tracker.borrow(); err != nil {
+			return false, err
+		}
+		h.owner.SetLimit(r.limit)
+		for _, r.segment = range segments {
+			if ok, err := h.try(r.segment); !ok {
+				return false, errors.Join(err, h.releaseAll())
+			}
+		}
+		return true, nil
+	}
+	ok, err := r.try()
+	if !settled(ok, err) {
+		err = h.m.await(ctx, &r)
+	}
+	return h.name(r.segment, err)
+}
+
+// take adds a segment after begin.
+func (h *holds) take(ctx context.Context, index int) error { return h.name(index, h.await(ctx, index)) }
+
+func (h *holds) try(index int) (ok bool, err error) {
+	lock, err := h.locker(index)
+	if err == nil {
+		ok, err = methodsOf[h.mode].try(lock)
+	}
+	if ok {
+		h.held = append(h.held, hold{index, lock})
+	}
+	return ok, err
+}
+
+func (h *holds) await(ctx context.Context, index int) error {
+	lock, err := h.locker(index)
 	if err == nil {
 		err = methodsOf[h.mode].lock(lock, ctx)
 	}
-	if err != nil {
-		return h.name(index, err)
+	if err == nil {
+		h.held = append(h.held, hold{index, lock})
 	}
-	h.held = append(h.held, hold{index, lock})
-	return nil
+	return err
 }
 
-func (h *holds) locker(ctx context.Context, index int) (_ rwulock.Locker, err error) {
+func (h *holds) locker(index int) (rwulock.Locker, error) {
 	if h.m.tracker == nil {
 		return h.m.Segment(index)
-	}
-	if h.owner == nil {
-		if h.owner, err = h.m.tracker.await(ctx, timeout.Limit{}); err != nil {
-			return nil, err
-		}
-		h.owner.SetLimit(timeout.Limit{})
 	}
 	return h.owner.Lock(SegmentGroup, index)
 }

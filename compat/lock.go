@@ -6,6 +6,7 @@ import (
 
 	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 	"github.com/seglock/seglock/timeout"
 	"github.com/seglock/seglock/yield"
@@ -149,7 +150,7 @@ func (s *Segment) trySlow(op *word.Op) (ok bool, err error) {
 	case s.m.tracker != nil:
 		ok, err = s.m.tracker.step(s.index, op)
 	case s.m.readOnly():
-		err = ErrReadOnly
+		err = offheap.ErrReadOnly
 	default:
 		ok, err = s.handle.Try(op)
 	}
@@ -159,9 +160,9 @@ func (s *Segment) trySlow(op *word.Op) (ok bool, err error) {
 func (s *Segment) lockSlow(ctx context.Context, op *word.Op) error {
 	switch {
 	case s.m.tracker != nil:
-		return segmentError(s.index, s.m.tracker.acquire(ctx, s.index, op, s.handle.Limit))
+		return segmentError(s.index, s.m.acquireTracked(ctx, s.index, op, s.handle.Limit))
 	case s.m.readOnly():
-		return segmentError(s.index, ErrReadOnly)
+		return segmentError(s.index, offheap.ErrReadOnly)
 	case op == &word.ReadLock: // other readers are no reason to allocate
 		if ok, err := s.trySlow(op); ok || err != nil {
 			return err

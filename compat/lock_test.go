@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -95,7 +96,7 @@ func requireRefused(t *testing.T, m *Map, want error) {
 	second := func(_ any, err error) error { return err }
 	errs := []error{
 		second(m.Get(ctx, key, nil)), m.View(ctx, key, nil), m.ViewKeys(ctx, [][]byte{key}, nil),
-		m.Replace(ctx, key, key), m.ModifyKeys(ctx, [][]byte{key}, nil), second(m.Len(ctx)),
+		put(ctx, m, key, key), m.ModifyKeys(ctx, [][]byte{key}, nil), second(m.Len(ctx)),
 		m.Hold(ctx, rwulock.Read, []int{0}, nil), second(m.GlobalLock()), second(s.Find(key)), s.Replace(key, key),
 		second(m.Snapshot(ctx, newPath(t), SnapshotOptions{})), s.Read(ctx, nil), s.Update(ctx, nil), s.Write(ctx, nil),
 		s.Upgrade(ctx), errorsOf(m.All(ctx))[0], errorsOf(s.All(ctx))[0],
@@ -119,9 +120,9 @@ func TestCloseEndsWaitsAndLetsHoldersRelease(t *testing.T) {
 
 			require.NoError(t, m.Close())
 			require.Zero(t, s.State().Waiters())
-			require.ErrorIs(t, <-writer, ErrClosed)
-			requireRefused(t, m, ErrClosed)
-			require.ErrorIs(t, m.Check(), ErrClosed)
+			require.ErrorIs(t, <-writer, offheap.ErrClosed)
+			requireRefused(t, m, offheap.ErrClosed)
+			require.ErrorIs(t, m.Check(), offheap.ErrClosed)
 			runtime.GC()
 			require.NoError(t, s.ReadUnlock())
 			requireFree(t, m)
@@ -150,7 +151,7 @@ func TestClosingUnderLookups(t *testing.T) {
 				<-running
 				require.NoError(t, m.Close())
 				runtime.GC()
-				require.ErrorIs(t, <-reader, ErrClosed)
+				require.ErrorIs(t, <-reader, offheap.ErrClosed)
 				requireFree(t, m)
 			}
 		})

@@ -52,7 +52,7 @@ func Open(ctx context.Context, path string) (*Map, error) {
 
 // OpenReadOnly opens a map for inspection. It waits as [Open] does, but needs no
 // write permission and takes no lock of any kind, not even on the file. States and
-// counters can be read; whatever needs a lock fails with [ErrReadOnly].
+// counters can be read; whatever needs a lock fails with [offheap.ErrReadOnly].
 func OpenReadOnly(ctx context.Context, path string) (*Map, error) {
 	return open(ctx, path, mapped.Options{ReadOnly: true, KeepAtime: true})
 }
@@ -76,7 +76,7 @@ func open(ctx context.Context, path string, o mapped.Options) (*Map, error) {
 
 func (m *Map) readOnly() bool { return m.gate == detour && m.tracker == nil }
 
-// Close ends the waits for m's locks with [ErrClosed], and drops the file lock.
+// Close ends the waits for m's locks with [offheap.ErrClosed], and drops the file lock.
 // Later acquires fail likewise. A lock that is held stays held and can still be
 // released; the memory is unmapped once m and its segments are unreachable.
 // Closing again does nothing.
@@ -97,6 +97,9 @@ func (m *Map) Header() Header { return m.header }
 // GlobalLock returns the lock that a JVM write-locks while it adds a tier. Java
 // waits only 2 s for it, so hold it briefly if at all. It is never tracked.
 func (m *Map) GlobalLock() (*rwulock.Handle, error) { return m.file.Handle(m.mem, m.globalAt) }
+
+// GlobalOffset returns where in the file the global lock's word lies.
+func (m *Map) GlobalOffset() int64 { return m.globalAt }
 
 // GlobalState returns the state of the global lock, also on a read-only map.
 func (m *Map) GlobalState() rwulock.State {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
+	"errors"
 	"io/fs"
 	"math/rand/v2"
 	"os"
@@ -75,7 +76,7 @@ func TestBadFilesAreRefusedByCauseAndLeftAlone(t *testing.T) {
 		{field("checksumEntries", "perhaps"), ErrDamaged, "perhaps"},
 		{field("hashSplitting", "!Mine"), ErrDamaged, "Mine"},
 		{field("alignment", "{"), ErrDamaged, "closing brace"},
-		{field("alignment", "1, globalMutableStateClass: Mine"), ErrUnsupported, "Mine"},
+		{field("alignment", "1, globalMutableStateClass: Mine"), errors.ErrUnsupported, "Mine"},
 		{withHeader(t, good, strings.NewReplacer("tiersInBulk", "other").Replace), ErrDamaged, "no tiersInBulk"},
 	} {
 		path := writeFile(t, c.file)
@@ -176,8 +177,8 @@ func TestReadOnly(t *testing.T) {
 	c, err := segmentAt(m, 3).Counters()
 	require.NoError(t, err)
 	require.Positive(t, c.Entries)
-	requireRefused(t, m, ErrReadOnly)
-	require.ErrorIs(t, segmentAt(m, 3).ReadUnlock(), ErrReadOnly)
+	requireRefused(t, m, offheap.ErrReadOnly)
+	require.ErrorIs(t, segmentAt(m, 3).ReadUnlock(), offheap.ErrReadOnly)
 
 	ok, err := other.TryExclusive()
 	require.NoError(t, err)

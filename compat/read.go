@@ -6,6 +6,7 @@ import (
 	"iter"
 
 	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -109,9 +110,9 @@ func (m *Map) All(ctx context.Context) iter.Seq2[Entry, error] {
 func (m *Map) checkWalkable(ctx context.Context) error {
 	switch {
 	case m.file.Closed():
-		return ErrClosed
+		return offheap.ErrClosed
 	case m.readOnly():
-		return ErrReadOnly
+		return offheap.ErrReadOnly
 	case m.unreadable != nil:
 		return m.unreadable
 	}

@@ -51,7 +51,7 @@ func TestHeader(t *testing.T) {
 func TestCustomSizeMarshallerIsRefusedByNameButLocksWork(t *testing.T) {
 	m := openSample(t, "custom-sizes")
 	_, err := m.Get(t.Context(), long(1), nil)
-	require.ErrorIs(t, err, ErrUnsupported)
+	require.ErrorIs(t, err, errors.ErrUnsupported)
 	require.ErrorContains(t, err, "seglock.peer.Type$ByteSize")
 	require.Len(t, errorsOf(m.All(t.Context())), 1)
 
@@ -69,9 +69,9 @@ func TestReplicatedMapHidesRemovedEntriesAndRefusesChanges(t *testing.T) {
 	require.NoError(t, err)
 	require.Positive(t, c.Deleted)
 
-	require.ErrorIs(t, m.Replace(t.Context(), long(0), []byte("1")), ErrUnsupported)
-	require.ErrorIs(t, m.ModifyKeys(t.Context(), nil, nil), ErrUnsupported)
-	require.ErrorIs(t, m.SegmentFor(long(0)).Replace(long(0), []byte("1")), ErrUnsupported)
+	require.ErrorIs(t, put(t.Context(), m, long(0), []byte("1")), errors.ErrUnsupported)
+	require.ErrorIs(t, m.ModifyKeys(t.Context(), nil, nil), errors.ErrUnsupported)
+	require.ErrorIs(t, m.SegmentFor(long(0)).Replace(long(0), []byte("1")), errors.ErrUnsupported)
 }
 
 func TestLookupsDoNotAllocate(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"runtime"
 
 	"github.com/seglock/seglock/internal/wait"
+	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -59,6 +60,9 @@ func segmentError(index int, err error) error {
 // Index returns what Java calls segmentIndex.
 func (s *Segment) Index() int { return s.index }
 
+// Offset returns where in the file the segment's lock word lies.
+func (s *Segment) Offset() int64 { return s.m.segmentAt(s.index) }
+
 // Counters are a segment's own bookkeeping.
 type Counters struct {
 	Entries int64 // as Java's size counts them
@@ -72,7 +76,7 @@ func (s *Segment) Counters() (Counters, error) {
 	defer runtime.KeepAlive(s)
 	var c Counters
 	if s.m.file.Closed() {
-		return c, segmentError(s.index, ErrClosed)
+		return c, segmentError(s.index, offheap.ErrClosed)
 	}
 	var t tier
 	for s.m.begin(&t, s.index); ; {
@@ -100,8 +104,8 @@ func (s *Segment) Find(key []byte) ([]byte, error) {
 	return e.value(), nil
 }
 
-// Replace is [Map.Replace] for a caller that already holds the write lock on s. It
-// fails as [Segment.Find] does.
+// Replace is [Map.Modify] for a caller that already holds the write lock on s. It
+// fails as [Segment.Find] does, and with [ErrLength] for a value of another length.
 func (s *Segment) Replace(key, value []byte) error {
 	defer runtime.KeepAlive(s)
 	if err := s.m.checkChangeable(); err != nil {
@@ -123,9 +127,9 @@ func (s *Segment) findHeld(key []byte, held bool, e *entry) (hash uint64, err er
 	hash = s.m.hash(key)
 	switch home := s.m.segmentOf(hash); {
 	case s.m.file.Closed():
-		err = ErrClosed
+		err = offheap.ErrClosed
 	case s.m.readOnly():
-		err = ErrReadOnly
+		err = offheap.ErrReadOnly
 	case home != s.index:
 		err = fmt.Errorf("the key belongs to segment %d: %w", home, rwulock.ErrOutOfRange)
 	case !held:

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/seglock/seglock/internal/sparse"
+	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -54,9 +55,9 @@ func (m *Map) Snapshot(ctx context.Context, path string, o SnapshotOptions) (sta
 	}()
 	switch {
 	case m.file.Closed():
-		return stats, ErrClosed
+		return stats, offheap.ErrClosed
 	case m.readOnly():
-		return stats, ErrReadOnly
+		return stats, offheap.ErrReadOnly
 	case o.MaxHold < 0:
 		return stats, fmt.Errorf("MaxHold of %v: %w", o.MaxHold, rwulock.ErrOutOfRange)
 	case o.MaxHold == 0:
@@ -89,7 +90,7 @@ type snapshot struct {
 
 func (s *snapshot) run(ctx context.Context) (err error) {
 	defer func() { err = errors.Join(err, s.releaseAll()) }()
-	if err := s.holds.take(ctx, 0); err != nil {
+	if err := s.holds.begin(ctx, []int{0}); err != nil {
 		return err
 	}
 	began := time.Now()
@@ -141,7 +142,7 @@ func (s *snapshot) copy(ctx context.Context, from, to int64) error {
 		next, err := s.out.Step(from, to, s.m.quiesce)
 		switch {
 		case s.m.file.Closed():
-			return ErrClosed
+			return offheap.ErrClosed
 		case ctx.Err() != nil: // so the locks may have gone before the bytes were read
 			return context.Cause(ctx)
 		case err != nil:

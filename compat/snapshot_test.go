@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -75,7 +76,7 @@ func TestAFailedSnapshotLeavesNoFileAndNoLock(t *testing.T) {
 				_, _ = m.Snapshot(ctx, path, SnapshotOptions{Progress: func(int64, int64) { panic("in Progress") }})
 			})
 			requireFree(t, m)
-			fails(ctx, SnapshotOptions{Progress: func(int64, int64) { require.NoError(t, m.Close()) }}, ErrClosed)
+			fails(ctx, SnapshotOptions{Progress: func(int64, int64) { require.NoError(t, m.Close()) }}, offheap.ErrClosed)
 			requireFree(t, m)
 		})
 	}

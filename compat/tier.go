@@ -5,6 +5,8 @@ import (
 	"sort"
 	"sync"
 	"sync/atomic"
+
+	"github.com/seglock/seglock/offheap"
 )
 
 // A segment is a chain of tiers, each a small hash table with its entries.
@@ -95,7 +97,7 @@ func (m *Map) mapBulks(bulk int64) error {
 	}
 	size, err := m.file.Size()
 	if m.file.Closed() {
-		return ErrClosed
+		return offheap.ErrClosed
 	} else if err != nil {
 		return err
 	}

@@ -4,14 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"runtime"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/locktable"
+	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 	"github.com/seglock/seglock/timeout"
 )
@@ -33,7 +34,11 @@ const SegmentGroup = "segments"
 // A tracked Map is used like any other, but can release only its own holds. Each
 // of them takes one of the table's owners while it lasts, as does each call of
 // [Map.Hold] or [Map.Snapshot] for all its segments. When none is free, acquires
-// wait for one and tries fail with [locktable.ErrFull].
+// wait for one and tries fail with [locktable.ErrFull]. Waiters take at most a
+// quarter of the owners, and only a few for any one segment. Further ones wait
+// outside the table, under the same limit, and its Status does not list them.
+//
+// It fails with [ErrSideTable] where only the table is at fault.
 func OpenTracked(ctx context.Context, path string) (*Map, error) {
 	m, err := open(ctx, path, mapped.Options{KeepAtime: true})
 	if err != nil {
@@ -42,11 +47,17 @@ func OpenTracked(ctx context.Context, path string) (*Map, error) {
 	table, err := locktable.Beside(ctx, path, locktable.Config{Groups: []locktable.Group{
 		{Name: SegmentGroup, Locks: m.header.Segments, Offset: m.segmentsAt, Stride: m.segmentStride},
 	}})
+	if at := new(fs.PathError); errors.As(err, &at) && ctx.Err() == nil {
+		if side, _ := locktable.SidePath(path); at.Path == side {
+			err = fmt.Errorf("%w: %w", ErrSideTable, err)
+		}
+	}
 	if err != nil {
 		return nil, errors.Join(err, m.Close())
 	}
 	m.tracker = &tracker{
 		table: table,
+		lobby: newLobby(table.Config().Owners),
 		// Few, because other processes need owners too.
 		idle:    make(chan *locktable.Owner, min(runtime.GOMAXPROCS(0), 16)),
 		holders: map[holding][]holder{},
@@ -72,6 +83,7 @@ func (m *Map) Table() *locktable.Table {
 // and so is its only user for the length of the call.
 type tracker struct {
 	table  *locktable.Table
+	lobby  *lobby
 	idle   chan *locktable.Owner
 	closed atomic.Bool
 
@@ -91,7 +103,7 @@ type holder struct {
 
 // step applies an op without waiting.
 func (t *tracker) step(segment int, op *word.Op) (ok bool, err error) {
-	h, err := t.take(segment, op, t.borrow)
+	h, err := t.take(segment, op)
 	if err != nil {
 		return false, err
 	}
@@ -125,45 +137,71 @@ func (t *tracker) step(segment int, op *word.Op) (ok bool, err error) {
 	return err == nil, err
 }
 
-func (t *tracker) acquire(ctx context.Context, segment int, op *word.Op, limit timeout.Limit) error {
-	h, err := t.take(segment, op, func() (*locktable.Owner, error) { return t.await(ctx, limit) })
-	if err != nil {
-		return err
-	}
-	defer t.file(segment, h)
-	h.owner.SetLimit(limit)
-	switch op {
-	case &word.ReadLock:
-		return h.lock.ReadLock(ctx)
-	case &word.UpdateLock:
-		return h.lock.UpdateLock(ctx)
-	case &word.WriteLock:
-		return h.lock.WriteLock(ctx)
-	default:
+// acquireTracked applies an op that may have to wait.
+func (m *Map) acquireTracked(ctx context.Context, segment int, op *word.Op, limit timeout.Limit) error {
+	t := m.tracker
+	if op == &word.Upgrade { // which has its owner already
+		h, err := t.take(segment, op)
+		if err != nil {
+			return err
+		}
+		defer t.file(segment, h)
+		h.owner.SetLimit(limit)
 		return h.lock.Upgrade(ctx)
 	}
+	if ok, err := t.step(segment, op); settled(ok, err) {
+		return err
+	}
+	mode := modeOf(op.Grant)
+	return m.await(ctx, &request{
+		holding: holding{segment, mode}, wanted: op.Name, limit: limit,
+		try: func() (bool, error) { return t.step(segment, op) },
+		wait: func(ctx context.Context, o *locktable.Owner) error {
+			h, err := t.pair(o, segment)
+			if err != nil {
+				return err
+			}
+			defer t.file(segment, h)
+			return methodsOf[mode].lock(h.lock, ctx)
+		},
+	})
+}
+
+// settled reports whether the result of a try leaves nothing to wait for.
+func settled(ok bool, err error) bool { return ok || err != nil && !errors.Is(err, locktable.ErrFull) }
+
+func modeOf(hold uint64) rwulock.Mode {
+	switch hold {
+	case word.Reader:
+		return rwulock.Read
+	case word.Update:
+		return rwulock.Update
+	}
+	return rwulock.Write
+}
+
+// pair gives o its lock for a segment, or else takes it back.
+func (t *tracker) pair(o *locktable.Owner, segment int) (holder, error) {
+	lock, err := o.Lock(SegmentGroup, segment)
+	if err != nil {
+		t.retire(o)
+	}
+	return holder{o, lock}, err
 }
 
 // take returns an owner that holds what op gives up, which may be nothing.
-func (t *tracker) take(segment int, op *word.Op, borrow func() (*locktable.Owner, error)) (h holder, err error) {
+func (t *tracker) take(segment int, op *word.Op) (h holder, err error) {
 	if op.Grant > op.Drop && t.closed.Load() {
-		return h, fmt.Errorf("%s: %w", op.Name, ErrClosed)
+		return h, fmt.Errorf("%s: %w", op.Name, offheap.ErrClosed)
 	}
-	key := holding{segment, rwulock.Write}
-	switch op.Drop {
-	case 0:
-		if h.owner, err = borrow(); err != nil {
+	if op.Drop == 0 {
+		o, err := t.borrow()
+		if err != nil {
 			return h, err
 		}
-		if h.lock, err = h.owner.Lock(SegmentGroup, segment); err != nil {
-			t.retire(h.owner)
-		}
-		return h, err
-	case word.Reader:
-		key.mode = rwulock.Read
-	case word.Update:
-		key.mode = rwulock.Update
+		return t.pair(o, segment)
 	}
+	key := holding{segment, modeOf(op.Drop)}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	filed := t.holders[key]
@@ -192,26 +230,6 @@ func (t *tracker) borrow() (*locktable.Owner, error) {
 	default:
 		return t.table.NewOwner()
 	}
-}
-
-// await is borrow, but waits while the table is full.
-func (t *tracker) await(ctx context.Context, limit timeout.Limit) (*locktable.Owner, error) {
-	o, err := t.borrow()
-	if !errors.Is(err, locktable.ErrFull) {
-		return o, err
-	}
-	for timer := limit.Start(ctx); errors.Is(err, locktable.ErrFull); o, err = t.borrow() {
-		if ended := timer.Next(); ended != nil {
-			return nil, fmt.Errorf("%w: %w", err, ended)
-		}
-		select {
-		case o := <-t.idle:
-			return o, nil
-		case <-ctx.Done():
-		case <-time.After(min(timer.Left(), 50*time.Millisecond)): // another process may have closed one
-		}
-	}
-	return o, err
 }
 
 // retire takes back an owner that holds nothing.

@@ -121,14 +121,19 @@ func TestAWaitingGetIsTracked(t *testing.T) {
 	require.NoError(t, <-got)
 }
 
-func TestMoreGoroutinesThanOwners(t *testing.T) {
-	path, ctx, l := samplePath(t, "long-long"), t.Context(), openSample(t, "long-long").layout
-	table, err := locktable.Beside(ctx, path, locktable.Config{Owners: 2, Groups: []locktable.Group{
+// withOwners returns a sample whose side table has so many owners.
+func withOwners(t *testing.T, owners int) string {
+	path, l := samplePath(t, "long-long"), openSample(t, "long-long").layout
+	table, err := locktable.Beside(t.Context(), path, locktable.Config{Owners: owners, Groups: []locktable.Group{
 		{Name: SegmentGroup, Locks: 4, Offset: l.segmentsAt, Stride: l.segmentStride},
 	}})
 	require.NoError(t, err)
 	require.NoError(t, table.Close())
-	m := mustOpen(t, OpenTracked, path)
+	return path
+}
+
+func TestMoreGoroutinesThanOwners(t *testing.T) {
+	ctx, m := t.Context(), mustOpen(t, OpenTracked, withOwners(t, 2))
 
 	require.NoError(t, m.Hold(ctx, rwulock.Read, []int{0, 1, 2, 3}, func() error {
 		return segmentAt(m, 0).Read(ctx, func() error {

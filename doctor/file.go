@@ -7,16 +7,14 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/internal/mapped"
+	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/locktable"
 )
-
-// ErrUntracked means that a map's side table could not be opened or created, as in
-// a read-only folder.
-var ErrUntracked = errors.New("the map's side table cannot be used")
 
 // A File is a Chronicle Map, with its side table if it has one, or a lock table.
 // It is for one goroutine at a time. Between calls it holds no lock of any kind.
@@ -138,25 +136,57 @@ func (f *File) Header() (h compat.Header, ok bool) {
 	return f.m.Header(), true
 }
 
-// OpenMap opens the map again, for locking: with [compat.OpenTracked], or if
-// untracked is set with [compat.Open]. It fails with [ErrUntracked] where only the
-// side table is at fault, and with [compat.ErrNotMap] for a lock table.
-func (f *File) OpenMap(ctx context.Context, untracked bool) (*compat.Map, error) {
-	if f.m == nil {
-		return nil, fmt.Errorf("%s is a lock table, which has no entries: %w", f.path, compat.ErrNotMap)
-	}
+// openMap opens the map again, for locking, with one of compat's functions.
+func (f *File) openMap(ctx context.Context, open func(context.Context, string) (*compat.Map, error)) (*compat.Map, error) {
 	if err := f.check(); err != nil {
 		return nil, err
 	}
-	open := compat.OpenTracked
-	if untracked {
-		open = compat.Open
+	return open(ctx, f.path)
+}
+
+// bare reports whether f is a map with no side table at all, not even a bad one.
+func (f *File) bare() bool { return f.table == nil && f.ignored == nil }
+
+// offset returns where in f.words a lock lies.
+func (f *File) offset(l LockID) (int64, error) {
+	switch {
+	case f.m == nil:
+		return f.table.Offset(l.Group, l.Index)
+	case l == globalLock:
+		return f.m.GlobalOffset(), nil
 	}
-	m, err := open(ctx, f.path)
-	if at := new(fs.PathError); errors.As(err, &at) && at.Path == f.tablePath && ctx.Err() == nil {
-		return nil, fmt.Errorf("%w: %w", ErrUntracked, err)
+	segment, err := f.m.Segment(l.Index)
+	if err != nil {
+		return 0, err
 	}
-	return m, err
+	return segment.Offset(), nil
+}
+
+// openWords opens the file of the words for writing.
+func (f *File) openWords() (*mapped.File, error) {
+	file, err := mapped.Open(f.words.OS().Name(), mapped.Options{KeepAtime: true})
+	if err != nil {
+		return nil, err
+	}
+	if err := f.check(); err != nil { // or it has opened another
+		return nil, errors.Join(err, file.Close())
+	}
+	return file, nil
+}
+
+// locate maps the words of some locks, in a file from openWords, until that is closed.
+func (f *File) locate(file *mapped.File, locks []Status) (words []*word.Word, err error) {
+	words, offsets := make([]*word.Word, len(locks)), make([]int64, len(locks))
+	for i, s := range locks {
+		if offsets[i], err = f.offset(s.LockID); err != nil {
+			return nil, err
+		}
+	}
+	mem, err := file.Map(0, slices.Max(offsets)+8)
+	for i := 0; i < len(words) && err == nil; i++ {
+		words[i], err = word.At(mem, offsets[i])
+	}
+	return words, err
 }
 
 // check fails if f is closed, or its path now names another file.
@@ -168,16 +198,15 @@ func (f *File) check() error {
 }
 
 // writable calls fn with the table open for locking, which makes it undo what the
-// dead have left. For a map that is its side table, created if need be, and m is
-// not nil.
-func (f *File) writable(ctx context.Context, fn func(t *locktable.Table, m *compat.Map) error) (err error) {
+// dead have left. For a map that is its side table, created if need be.
+func (f *File) writable(ctx context.Context, fn func(t *locktable.Table) error) (err error) {
 	if f.m != nil {
-		m, err := f.OpenMap(ctx, false)
+		m, err := f.openMap(ctx, compat.OpenTracked)
 		if err != nil {
 			return err
 		}
 		defer f.attach()
-		return closing(m.Close, func() error { return fn(m.Table(), m) })
+		return closing(m.Close, func() error { return fn(m.Table()) })
 	}
 	if err := f.check(); err != nil {
 		return err
@@ -186,7 +215,7 @@ func (f *File) writable(ctx context.Context, fn func(t *locktable.Table, m *comp
 	if err != nil {
 		return err
 	}
-	return closing(t.Close, func() error { return fn(t, nil) })
+	return closing(t.Close, func() error { return fn(t) })
 }
 
 // closing calls fn and then, even if that panics, done.

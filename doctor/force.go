@@ -3,25 +3,34 @@ package doctor
 import (
 	"context"
 	"fmt"
+	"sync"
 
-	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
 )
 
-// Force resets locks on the caller's word that no living JVM or other untracked
-// process holds them or waits for them. Each changes only if it still is as shown;
-// the others are returned as Remaining. Living tracked owners keep what they have.
-// For a map it goes through the side table, and creates that if there is none.
+// ForceOptions adjusts [File.Force]. The zero value is the default.
+type ForceOptions struct {
+	// DryRun is as in [RecoverOptions].
+	DryRun bool
+}
+
+// Force clears locks on the caller's word that their untracked holders, such as JVMs,
+// are dead. Each changes only if it still is as shown; the others are returned as
+// Remaining. Living tracked owners keep what they have. It never creates a side table.
+//
+// While the file is in use, whoever is queued behind a hold is taken to be alive. So
+// the waits of a held lock stay, and so does an update lock that waits for readers, as
+// in a JVM's put. If they are dead too, the lock is stuck again, and the next call
+// takes the next of them.
 //
 // A lock of a table that is marked inconsistent loses the mark. One that loses a
 // write or update hold gains it, so clearing both takes two calls.
 //
-// A dry run changes nothing and predicts the result. With an error Force still
-// returns what it had done by then.
-func (f *File) Force(ctx context.Context, shown map[Lock]rwulock.State, dryRun bool) (*Recovery, error) {
-	r := &Recovery{DryRun: dryRun, Actions: []Action{}, Remaining: []Finding{}}
+// With an error Force still returns what it had done by then.
+func (f *File) Force(ctx context.Context, shown map[LockID]rwulock.State, o ForceOptions) (*Recovery, error) {
+	r := &Recovery{DryRun: o.DryRun, Actions: []Action{}, Remaining: []Finding{}}
 	locks := sortedLocks(shown)
 	if err := f.checkLocks(locks); err != nil {
 		return r, err
@@ -33,35 +42,62 @@ func (f *File) Force(ctx context.Context, shown map[Lock]rwulock.State, dryRun b
 	if err != nil {
 		return r, err
 	}
-	var due []Status
+	inUse := sync.OnceValue(func() bool { return f.blind() != "" || f.obstacle() != "" })
+	var direct, tracked []plan
 	for _, l := range locks {
-		s := all[l]
-		s.Lock, s.Name = l, f.name(l)
-		if s.State.State != shown[l] {
-			r.refuse(s, fmt.Sprintf("the word is %#x, not %#x", s.State.bits(), uint64(shown[l])))
-		} else if s.excess() != 0 || s.Inconsistent {
-			due = append(due, s)
+		p := plan{Status: all[l]}
+		p.LockID, p.Name = l, f.name(l)
+		if queued := f.queued(p.Status); queued != 0 && inUse() {
+			p.keep = queued
 		}
-	}
-	if dryRun || len(due) == 0 {
-		for _, s := range due {
-			r.forced(s)
-		}
-		return r, nil
-	}
-	return r, f.writable(ctx, func(t *locktable.Table, m *compat.Map) error {
-		for _, s := range due {
-			switch changed, err := f.force(ctx, t, m, s); {
-			case err != nil:
-				return err
-			case changed:
-				r.forced(s)
-			default:
-				r.refuse(s, "the word has just changed")
+		switch {
+		case p.State.State != shown[l]:
+			r.refuse(p.Status, fmt.Sprintf("the word is %#x, not %#x", p.State.bits(), uint64(shown[l])))
+		case p.excess() == p.keep && !p.Inconsistent:
+			if p.keep != 0 {
+				r.refuse(p.Status, "a living process holds it, and those queued behind may be alive too")
 			}
+		case o.DryRun:
+			r.forced(p)
+		case f.m != nil && (l == globalLock || f.bare()):
+			direct = append(direct, p)
+		default:
+			tracked = append(tracked, p)
+		}
+	}
+	if err := f.forceWords(ctx, r, direct); err != nil || len(tracked) == 0 {
+		return r, err
+	}
+	return r, f.writable(ctx, func(t *locktable.Table) error {
+		for _, p := range tracked {
+			changed, err := f.force(ctx, t, p)
+			if err != nil {
+				return err
+			}
+			r.record(p, changed)
 		}
 		return nil
 	})
+}
+
+// A plan is a lock to be forced, and the part of its excess that is to stay.
+type plan struct {
+	Status
+	keep uint64
+}
+
+// queued is the part of the excess that would be no different if its untracked
+// process were alive, because a hold is in its way.
+func (f *File) queued(s Status) uint64 {
+	bits := s.State.bits()
+	if !f.shared(s.LockID) || !s.State.Valid() || bits&word.Holds == 0 {
+		return 0
+	}
+	excess := f.buried(s).excess()
+	if upgrading(bits) {
+		return excess & (word.Waiters | word.Update)
+	}
+	return excess & word.Waiters
 }
 
 // excess is the part of the word that living tracked owners do not account for.
@@ -81,13 +117,38 @@ func (s Status) excess() uint64 {
 	return bits
 }
 
-func (f *File) force(ctx context.Context, t *locktable.Table, m *compat.Map, s Status) (changed bool, err error) {
-	if m != nil && s.Lock == globalLock {
-		w, err := globalWord(m)
-		return err == nil && w.CompareAndSwap(s.State.bits(), 0), err
+// forceWords forces locks of a map that no table knows of.
+func (f *File) forceWords(ctx context.Context, r *Recovery, plans []plan) error {
+	if len(plans) == 0 {
+		return nil
 	}
+	file, err := f.openWords()
+	if err != nil {
+		return err
+	}
+	return closing(file.Close, func() error {
+		if err := file.Share(ctx); err != nil { // not beside Chronicle's recovery
+			return err
+		}
+		locks := make([]Status, len(plans))
+		for i, p := range plans {
+			locks[i] = p.Status
+		}
+		words, err := f.locate(file, locks)
+		if err != nil {
+			return err
+		}
+		for i, p := range plans {
+			r.record(p, words[i].CompareAndSwap(p.State.bits(), p.keep))
+		}
+		return nil
+	})
+}
+
+func (f *File) force(ctx context.Context, t *locktable.Table, p plan) (changed bool, err error) {
+	s := p.Status
 	// Opening the table has undone what was proven, which is no change by another hand.
-	changed, err = t.Force(ctx, s.Group, s.Index, f.buried(s).State.State, 0)
+	changed, err = t.Force(ctx, s.Group, s.Index, f.buried(s).State.State, rwulock.State(p.keep))
 	if !changed || err != nil || !s.Inconsistent {
 		return changed, err
 	}
@@ -104,15 +165,27 @@ func (f *File) force(ctx context.Context, t *locktable.Table, m *compat.Map, s S
 	})
 }
 
-func (r *Recovery) forced(s Status) {
-	const mark = "the mark of inconsistency"
-	cleared := describeParts(s.excess())
-	if s.excess() == 0 {
-		cleared = mark
-	} else if s.Inconsistent {
-		cleared += ", " + mark
+func (r *Recovery) record(p plan, changed bool) {
+	if changed {
+		r.forced(p)
+	} else {
+		r.refuse(p.Status, "the word has just changed")
 	}
-	r.Actions = append(r.Actions, Action{s.Lock, s.Name, s.State, cleared, s.excess()&exclusive != 0})
+}
+
+func (r *Recovery) forced(p plan) {
+	const mark = "the mark of inconsistency"
+	taken := p.excess() - p.keep
+	a := Action{LockID: p.LockID, Name: p.Name, Before: p.State, Cleared: describeParts(taken), MayHaveWritten: taken&exclusive != 0}
+	if taken == 0 {
+		a.Cleared = mark
+	} else if p.Inconsistent {
+		a.Cleared += ", " + mark
+	}
+	if p.keep != 0 {
+		a.Kept = describeParts(p.keep)
+	}
+	r.Actions = append(r.Actions, a)
 }
 
 func (r *Recovery) refuse(s Status, why string) {

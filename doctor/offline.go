@@ -4,13 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"runtime"
 	"slices"
 
-	"github.com/seglock/seglock/compat"
-	"github.com/seglock/seglock/internal/mapped"
-	"github.com/seglock/seglock/internal/wait"
-	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/locktable"
 )
 
@@ -22,7 +17,7 @@ var errNewcomer = errors.New("tracked processes keep using it")
 
 // clearOffline clears the read locks and waits of steady words, if nobody has the
 // file open, and brings their traces up to date.
-func (f *File) clearOffline(ctx context.Context, r *Recovery, traces map[Lock]*trace) error {
+func (f *File) clearOffline(ctx context.Context, r *Recovery, traces map[LockID]*trace) error {
 	var left []Status
 	for _, l := range sortedLocks(traces) {
 		t := traces[l]
@@ -33,7 +28,7 @@ func (f *File) clearOffline(ctx context.Context, r *Recovery, traces map[Lock]*t
 	if len(left) == 0 {
 		return nil
 	}
-	if r.InUse = cmp.Or(f.blind(), f.users().obstacle()); r.InUse != "" {
+	if r.InUse = cmp.Or(f.blind(), f.obstacle()); r.InUse != "" {
 		return nil
 	}
 	var err error
@@ -42,10 +37,10 @@ func (f *File) clearOffline(ctx context.Context, r *Recovery, traces map[Lock]*t
 	}
 	for _, s := range left {
 		bits := s.State.bits()
-		r.Actions = append(r.Actions, Action{Lock: s.Lock, Name: s.Name, Before: s.State, Cleared: describeParts(bits &^ exclusive)})
+		r.Actions = append(r.Actions, Action{LockID: s.LockID, Name: s.Name, Before: s.State, Cleared: describeParts(bits &^ exclusive)})
 		s.State = stateOf(bits & exclusive)
 		s.Suspects = slices.DeleteFunc(slices.Clone(s.Suspects), func(p Party) bool { return holdBits[p.Mode]&exclusive == 0 })
-		traces[s.Lock] = newTrace(s)
+		traces[s.LockID] = newTrace(s)
 	}
 	if err != nil || r.DryRun {
 		return err
@@ -55,29 +50,21 @@ func (f *File) clearOffline(ctx context.Context, r *Recovery, traces map[Lock]*t
 
 // clearExclusively returns the locks that it cleared.
 func (f *File) clearExclusively(ctx context.Context, r *Recovery, left []Status) (cleared []Status, err error) {
-	file, err := mapped.Open(f.words.OS().Name(), mapped.Options{KeepAtime: true})
+	if !f.bare() { // and closed again, since an open table holds a file lock too
+		if err := f.writable(ctx, func(t *locktable.Table) error { return t.Recover(ctx) }); err != nil {
+			return nil, err
+		}
+	}
+	file, err := f.openWords()
 	if err != nil {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, file.Close()) }()
-	// An open table holds a file lock too, so it only says where the words are.
-	var words []*word.Word
-	var m *compat.Map
-	defer func() { runtime.KeepAlive(m) }() // whose memory has the global lock
-	if err := f.writable(ctx, func(t *locktable.Table, opened *compat.Map) (err error) {
-		m = opened
-		if err := t.Recover(ctx); err != nil {
-			return err
-		}
-		words, err = locate(file, t, m, left)
-		return err
-	}); err != nil {
-		return nil, err
-	}
 	if ok, err := file.TryExclusive(); !ok {
 		r.InUse = fileLocked
 		return nil, err
 	}
+	f.attach()
 	now, err := f.sample()
 	if err := cmp.Or(err, f.check(), f.ignored); err != nil {
 		return nil, err
@@ -88,8 +75,12 @@ func (f *File) clearExclusively(ctx context.Context, r *Recovery, left []Status)
 		}
 	}
 	// After the words were read: whoever maps the file later has no part in them.
-	if r.InUse = (Users{Processes: f.users().Processes}).obstacle(); r.InUse != "" {
+	if r.InUse = cmp.Or(Users{Processes: f.users().Processes}.obstacle(), f.ownObstacle()); r.InUse != "" {
 		return nil, nil
+	}
+	words, err := f.locate(file, left)
+	if err != nil {
+		return nil, err
 	}
 	for i, s := range left {
 		if words[i].CompareAndSwap(s.State.bits(), s.State.bits()&exclusive) {
@@ -97,38 +88,6 @@ func (f *File) clearExclusively(ctx context.Context, r *Recovery, left []Status)
 		}
 	}
 	return cleared, nil
-}
-
-// locate maps the words of some locks.
-func locate(file *mapped.File, t *locktable.Table, m *compat.Map, locks []Status) ([]*word.Word, error) {
-	words, offsets := make([]*word.Word, len(locks)), make([]int64, len(locks))
-	var err error
-	for i, s := range locks {
-		if m != nil && s.Lock == globalLock {
-			words[i], err = globalWord(m)
-		} else {
-			offsets[i], err = t.Offset(s.Group, s.Index)
-		}
-		if err != nil {
-			return nil, err
-		}
-	}
-	mem, err := file.Map(0, slices.Max(offsets)+8)
-	for i := range words {
-		if words[i] == nil && err == nil {
-			words[i], err = word.At(mem, offsets[i])
-		}
-	}
-	return words, err
-}
-
-// globalWord is valid while m is reachable, even once it is closed.
-func globalWord(m *compat.Map) (*word.Word, error) {
-	handle, err := m.GlobalLock()
-	if err != nil {
-		return nil, err
-	}
-	return (*wait.Sealed)(handle).Inner().Word, nil
 }
 
 // acquit makes the table forget its suspects on the words that are now clear, or it
@@ -139,7 +98,7 @@ func (f *File) acquit(ctx context.Context, cleared []Status) error {
 	if len(cleared) == 0 {
 		return nil
 	}
-	return f.writable(ctx, func(t *locktable.Table, _ *compat.Map) error {
+	return f.writable(ctx, func(t *locktable.Table) error {
 		for _, s := range cleared {
 			if _, err := t.Force(ctx, s.Group, s.Index, 0, 0); err != nil {
 				return err

@@ -15,16 +15,7 @@ import (
 // processes lists the others that use file, of which probe maps the start.
 func processes(file *os.File, probe []byte) (found []Process, hidden int) {
 	found = []Process{}
-	// On overlayfs and btrfs the lists of mappings give another device than stat does,
-	// so learn the file's identity from our own list.
-	var id string
-	own, _ := mappings("/proc/self")
-	start := strings.TrimPrefix(fmt.Sprintf("%p-", probe), "0x")
-	for _, m := range own {
-		if strings.HasPrefix(strings.TrimLeft(m.addresses, "0"), start) {
-			id = m.file
-		}
-	}
+	id, _ := identify(probe)
 	self, _ := os.Readlink("/proc/self")
 	entries, _ := os.ReadDir("/proc")
 	for _, e := range entries {
@@ -46,6 +37,25 @@ func processes(file *os.File, probe []byte) (found []Process, hidden int) {
 	}
 	slices.SortFunc(found, func(a, b Process) int { return cmp.Compare(a.PID, b.PID) })
 	return found, hidden
+}
+
+// identify returns the file that probe maps, and this process's mappings. On overlayfs
+// and btrfs such lists give another device than stat does.
+func identify(probe []byte) (id string, own []mapping) {
+	own, _ = mappings("/proc/self")
+	start := strings.TrimPrefix(fmt.Sprintf("%p-", probe), "0x")
+	for _, m := range own {
+		if strings.HasPrefix(strings.TrimLeft(m.addresses, "0"), start) {
+			id = m.file
+		}
+	}
+	return id, own
+}
+
+// mappedHere reports whether this process has the file of probe mapped for writing.
+func mappedHere(probe []byte) bool {
+	id, own := identify(probe)
+	return slices.ContainsFunc(own, func(m mapping) bool { return m.file == id && m.writable })
 }
 
 type mapping struct {

@@ -5,3 +5,5 @@ package doctor
 import "os"
 
 func processes(*os.File, []byte) (found []Process, hidden int) { return []Process{}, 0 }
+
+func mappedHere([]byte) bool { return false }

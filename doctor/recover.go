@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
@@ -32,10 +31,12 @@ type Recovery struct {
 
 // An Action is a change to one lock.
 type Action struct {
-	Lock
+	LockID
 	Name    string `json:"name"`
 	Before  State  `json:"before"`
 	Cleared string `json:"cleared"` // in words, such as "the read lock of dead process 7"
+	// Kept is what [File.Force] left to a process that may be alive and queued.
+	Kept string `json:"kept,omitempty"`
 	// MayHaveWritten means that a write or update hold was ended, so that the data
 	// under the lock may be half written.
 	MayHaveWritten bool `json:"may_have_written"`
@@ -48,9 +49,15 @@ type Action struct {
 //
 // The second clears the read locks and waits of JVMs and other untracked processes.
 // It needs a word that was steady for the time of observation, the exclusive file
-// lock and, on Linux, that no other process is seen to have the file mapped for
-// writing. A JVM that takes no file lock and is hidden from the caller cannot be
-// noticed. For a map this part creates the side table if there is none.
+// lock and, on Linux, that no process is seen to have the file mapped for writing.
+// That includes the caller's, where a closed map, table or offheap.File counts for as
+// long as it or one of its locks is reachable. To learn that, Recover may run the
+// garbage collector. It never creates a side table.
+//
+// Two kinds of living holder cannot be noticed, and lose their read locks and waits:
+// one that takes no file lock and is hidden from the caller, and, on systems other
+// than Linux, one that has closed its [compat.Map] while holding, even in the caller's
+// own process.
 //
 // Update and write locks on words that JVMs may use are left alone, and reported
 // with whatever else remains. No entry is read. With an error it still returns what
@@ -78,7 +85,7 @@ func (f *File) Recover(ctx context.Context, o RecoverOptions) (*Recovery, error)
 		case err != nil:
 			return r, err
 		}
-		all := judge{f, observation, f.users().obstacle() != ""}.findings(traces)
+		all := judge{f, observation, len(traces) > 0 && (r.InUse != "" || f.obstacle() != "")}.findings(traces)
 		r.Remaining = slices.DeleteFunc(all, func(f Finding) bool { return !f.Stuck })
 		return r, nil
 	}
@@ -91,7 +98,7 @@ func (f *File) bury(ctx context.Context, r *Recovery) error {
 	}
 	all, err := f.sample()
 	if err == nil && !r.DryRun {
-		err = f.writable(ctx, func(t *locktable.Table, _ *compat.Map) error { return t.Recover(ctx) })
+		err = f.writable(ctx, func(t *locktable.Table) error { return t.Recover(ctx) })
 	}
 	if err != nil {
 		return err
@@ -103,7 +110,9 @@ func (f *File) bury(ctx context.Context, r *Recovery) error {
 				s.Waiters = nil
 			}
 			if cleared := describeDead(s); cleared != "" {
-				r.Actions = append(r.Actions, Action{l, s.Name, s.State, cleared, slices.ContainsFunc(s.Holders, isDeadWriter)})
+				r.Actions = append(r.Actions, Action{
+					LockID: l, Name: s.Name, Before: s.State, Cleared: cleared, MayHaveWritten: slices.ContainsFunc(s.Holders, isDeadWriter),
+				})
 			}
 		}
 	}
@@ -125,7 +134,7 @@ func (f *File) buried(s Status) Status {
 			bits -= unit
 		}
 	}
-	if f.shared(s.Lock) {
+	if f.shared(s.LockID) {
 		for _, p := range s.Holders {
 			if p.Dead {
 				take(word.Reader, word.Readers)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"testing"
 	"time"
@@ -15,6 +16,7 @@ import (
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/proctest"
 	"github.com/seglock/seglock/locktable"
+	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -82,11 +84,10 @@ func TestOutsiderOfATable(t *testing.T) {
 
 	c.Kill()
 	r = proctest.Must(f.Recover(t.Context(), briefly))
-	assert.Equal(t, []Action{{Lock{"shared", 1}, "shared[1]", stateOf(1), "a read lock", false}}, r.Actions)
+	assert.Equal(t, []Action{{LockID{"shared", 1}, "shared[1]", stateOf(1), "a read lock", "", false}}, r.Actions)
 	assert.Empty(t, proctest.Must(f.Inspect(t.Context(), 0)).Locks)
 }
 
-// The caller's own mappings are not listed, so here the file lock alone is the guard.
 func TestFileLockKeepsRecoveryOut(t *testing.T) {
 	path := newMap(t)
 	f, m := mustOpen(t, path), leaveReader(t, path)
@@ -95,7 +96,7 @@ func TestFileLockKeepsRecoveryOut(t *testing.T) {
 
 	// As if the map had been opened just after the first look.
 	var r Recovery
-	seen := proctest.Must(f.sample())[Lock{compat.SegmentGroup, 0}]
+	seen := proctest.Must(f.sample())[LockID{compat.SegmentGroup, 0}]
 	assert.Empty(t, proctest.Must(f.clearExclusively(t.Context(), &r, []Status{seen})))
 	assert.Equal(t, fileLocked, r.InUse)
 	assert.Equal(t, 1, proctest.Must(m.Segment(0)).State().Readers())
@@ -133,4 +134,42 @@ func TestReplacedOrClosedFile(t *testing.T) {
 	require.NoError(t, f.Close())
 	_, err = f.Inspect(t.Context(), 0)
 	assert.ErrorIs(t, err, mapped.ErrClosed)
+}
+
+func TestTheCallersOwnHoldStays(t *testing.T) {
+	for name, hold := range map[string]func(path string) rwulock.Locker{
+		"closed map": func(path string) rwulock.Locker {
+			m := leaveReader(t, path)
+			require.NoError(t, m.Close())
+			return proctest.Must(m.Segment(0))
+		},
+		"offheap": func(path string) rwulock.Locker {
+			file := proctest.Must(offheap.Open(path))
+			t.Cleanup(func() { assert.NoError(t, file.Close()) })
+			lock := proctest.Must(file.LockAt(proctest.Must(mustOpen(t, path).offset(LockID{compat.SegmentGroup, 0}))))
+			require.NoError(t, lock.ReadLock(t.Context()))
+			return lock
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			path := newMap(t)
+			lock := hold(path)
+			r := proctest.Must(mustOpen(t, path).Recover(t.Context(), briefly))
+			assert.Contains(t, r.InUse, "the calling process")
+			assert.Empty(t, r.Actions)
+			assert.NoError(t, lock.ReadUnlock())
+		})
+	}
+}
+
+func TestEarlierCallsAreNoObstacle(t *testing.T) {
+	path := newMap(t)
+	f := mustOpen(t, path)
+	require.NoError(t, f.Run(t.Context(), exec.Command("sh", "-c", ":"), RunOptions{Mode: rwulock.Read, Locks: []LockID{{compat.SegmentGroup, 1}}}))
+	for range 2 {
+		require.NoError(t, leaveReader(t, path).Close()) // and dropped, so nothing can release it
+		r := proctest.Must(f.Recover(t.Context(), briefly))
+		assert.Empty(t, r.InUse)
+		assert.Len(t, r.Actions, 1)
+	}
 }

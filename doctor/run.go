@@ -21,11 +21,12 @@ type RunOptions struct {
 	Mode rwulock.Mode
 	// Locks are from [File.Select]. A map's global lock is refused: JVMs wait only 2 s
 	// for it, and it cannot be tracked.
-	Locks []Lock
+	Locks []LockID
 	// Timeout limits the wait for all of them together. Zero means [timeout.Default],
 	// and less than zero a single attempt.
 	Timeout time.Duration
-	// Untracked takes a map's locks without its side table.
+	// Untracked takes a map's locks without its side table, which is otherwise
+	// created if need be. See [compat.ErrSideTable].
 	Untracked bool
 	// Signals are passed on to the command while it runs.
 	Signals <-chan os.Signal
@@ -49,7 +50,7 @@ func (f *File) Run(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
 	case f.m != nil && o.Untracked:
 		return f.runUntracked(ctx, cmd, o)
 	}
-	return f.writable(ctx, func(t *locktable.Table, _ *compat.Map) error {
+	return f.writable(ctx, func(t *locktable.Table) error {
 		owner, err := t.NewOwner()
 		if err != nil {
 			return err
@@ -76,7 +77,7 @@ func (f *File) Run(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
 }
 
 func (f *File) runUntracked(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
-	m, err := f.OpenMap(ctx, true)
+	m, err := f.openMap(ctx, compat.Open)
 	if err != nil {
 		return err
 	}

@@ -21,20 +21,20 @@ const GlobalGroup = "global"
 // ErrSelection means that the locks asked for do not exist, or do not suit the call.
 var ErrSelection = errors.New("wrong choice of locks")
 
-// A Lock identifies one lock of a file.
-type Lock struct {
+// A LockID identifies one lock of a file, by the group and index that a table gives it.
+type LockID struct {
 	Group string `json:"group"`
 	Index int    `json:"index"`
 }
 
-var globalLock = Lock{Group: GlobalGroup}
+var globalLock = LockID{Group: GlobalGroup}
 
-func (l Lock) compare(other Lock) int {
+func (l LockID) compare(other LockID) int {
 	return cmp.Or(cmp.Compare(l.Group, other.Group), cmp.Compare(l.Index, other.Index))
 }
 
 // name is what people call l.
-func (f *File) name(l Lock) string {
+func (f *File) name(l LockID) string {
 	switch {
 	case f.m == nil:
 		return fmt.Sprintf("%s[%d]", l.Group, l.Index)
@@ -58,7 +58,7 @@ type Selection struct {
 var indexedName = regexp.MustCompile(`(?s)^(.+)\[(\d{1,9})\]$`)
 
 // Select returns the chosen locks, each once, or [ErrSelection].
-func (f *File) Select(s Selection) ([]Lock, error) {
+func (f *File) Select(s Selection) ([]LockID, error) {
 	groups, narrowed := f.groups, len(s.Indexes)+len(s.Keys) > 0
 	if f.m != nil && s.Name == "" {
 		s.Name = compat.SegmentGroup
@@ -73,11 +73,11 @@ func (f *File) Select(s Selection) ([]Lock, error) {
 		}
 		groups = []locktable.Group{g}
 	}
-	var locks []Lock
+	var locks []LockID
 	if !narrowed {
 		for _, g := range groups {
 			for i := range g.Locks {
-				locks = append(locks, Lock{g.Name, i})
+				locks = append(locks, LockID{g.Name, i})
 			}
 		}
 		return locks, nil
@@ -87,23 +87,23 @@ func (f *File) Select(s Selection) ([]Lock, error) {
 	}
 	g := groups[0]
 	for _, index := range s.Indexes {
-		locks = append(locks, Lock{g.Name, index})
+		locks = append(locks, LockID{g.Name, index})
 	}
 	for _, key := range s.Keys {
 		index := int(xxhash.Sum64(key) % uint64(g.Locks))
 		if f.m != nil && g.Name == compat.SegmentGroup {
 			index = f.m.SegmentFor(key).Index()
 		}
-		locks = append(locks, Lock{g.Name, index})
+		locks = append(locks, LockID{g.Name, index})
 	}
 	if err := f.checkLocks(locks); err != nil {
 		return nil, err
 	}
-	slices.SortFunc(locks, Lock.compare)
+	slices.SortFunc(locks, LockID.compare)
 	return slices.Compact(locks), nil
 }
 
-func (f *File) checkLocks(locks []Lock) error {
+func (f *File) checkLocks(locks []LockID) error {
 	for _, l := range locks {
 		g, err := f.group(l.Group)
 		if err != nil {
@@ -126,7 +126,7 @@ func (f *File) group(name string) (locktable.Group, error) {
 }
 
 // shared reports whether processes that the table knows nothing of may use l.
-func (f *File) shared(l Lock) bool {
+func (f *File) shared(l LockID) bool {
 	g, _ := f.group(l.Group)
 	return g.Outsiders
 }

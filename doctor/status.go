@@ -36,7 +36,7 @@ type Party struct {
 // Status is one lock at one moment. Its parties are those of [locktable.Status],
 // so a JVM shows only in State.
 type Status struct {
-	Lock
+	LockID
 	Name         string  `json:"name"` // such as "segment 27" or "accounts[7]"
 	State        State   `json:"state"`
 	Inconsistent bool    `json:"inconsistent,omitzero"`
@@ -69,9 +69,11 @@ func (s Status) hasDead() bool {
 }
 
 // A sample has the locks that are held, waited for or marked.
-type sample map[Lock]Status
+type sample map[LockID]Status
 
-func sortedLocks[V any](m map[Lock]V) []Lock { return slices.SortedFunc(maps.Keys(m), Lock.compare) }
+func sortedLocks[V any](m map[LockID]V) []LockID {
+	return slices.SortedFunc(maps.Keys(m), LockID.compare)
+}
 
 func (f *File) sample() (sample, error) {
 	all := sample{}
@@ -81,7 +83,7 @@ func (f *File) sample() (sample, error) {
 			return nil, err
 		}
 		for _, s := range listed {
-			l := Lock{s.Group, s.Index}
+			l := LockID{s.Group, s.Index}
 			all[l] = Status{l, f.name(l), State{s.State}, s.Inconsistent, parties(s.Holders), parties(s.Waiters), parties(s.Suspects)}
 		}
 	}
@@ -89,13 +91,13 @@ func (f *File) sample() (sample, error) {
 		return all, nil
 	}
 	// The words are read from the map itself, which does not depend on a side table.
-	set := func(l Lock, state rwulock.State) {
+	set := func(l LockID, state rwulock.State) {
 		s := all[l]
 		if state == 0 && len(s.Holders)+len(s.Waiters) == 0 {
 			delete(all, l)
 			return
 		}
-		s.Lock, s.Name, s.State = l, f.name(l), State{state}
+		s.LockID, s.Name, s.State = l, f.name(l), State{state}
 		all[l] = s
 	}
 	set(globalLock, f.m.GlobalState())
@@ -104,7 +106,7 @@ func (f *File) sample() (sample, error) {
 		if err != nil {
 			return nil, err
 		}
-		set(Lock{compat.SegmentGroup, i}, segment.State())
+		set(LockID{compat.SegmentGroup, i}, segment.State())
 	}
 	return all, nil
 }

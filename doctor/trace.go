@@ -71,9 +71,9 @@ func (t *trace) stuckWait() bool { return t.floor&word.Waiters != 0 && t.often(t
 
 // observe traces the locks for d, or until each has been seen clear. It returns
 // those of the last sample. Each status first passes through edit, if there is one.
-func (f *File) observe(ctx context.Context, d time.Duration, edit func(Status) Status) (traces map[Lock]*trace, err error) {
+func (f *File) observe(ctx context.Context, d time.Duration, edit func(Status) Status) (traces map[LockID]*trace, err error) {
 	err = f.poll(ctx, d, func(all sample) (open bool) {
-		next := make(map[Lock]*trace, len(all))
+		next := make(map[LockID]*trace, len(all))
 		for l, s := range all {
 			if edit != nil {
 				s = edit(s)

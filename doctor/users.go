@@ -3,6 +3,7 @@ package doctor
 import (
 	"fmt"
 	"runtime"
+	"time"
 
 	"github.com/seglock/seglock/internal/mapped"
 )
@@ -49,6 +50,29 @@ func (u Users) obstacle() string {
 	}
 	if u.FileLocked {
 		return fileLocked
+	}
+	return ""
+}
+
+// obstacle is that of the file's users, the caller's own process among them.
+func (f *File) obstacle() string {
+	if why := f.users().obstacle(); why != "" {
+		return why
+	}
+	return f.ownObstacle()
+}
+
+// ownObstacle says that the caller's process may hold a lock, or is empty. A closed
+// map or table stays mapped while it is reachable, so that its holds can be released.
+// Only the collector can tell those from the ones that this package is done with.
+func (f *File) ownObstacle() string {
+	// The unmapping follows a collection, in another goroutine.
+	for pause := time.Millisecond; mappedHere(f.probe); pause *= 4 {
+		if pause > time.Second {
+			return "the calling process has it mapped"
+		}
+		runtime.GC()
+		time.Sleep(pause)
 	}
 	return ""
 }

@@ -31,7 +31,7 @@ type judge struct {
 	inUse    bool // by any process that could hold a lock
 }
 
-func (j judge) findings(traces map[Lock]*trace) []Finding {
+func (j judge) findings(traces map[LockID]*trace) []Finding {
 	all := []Finding{}
 	for _, l := range sortedLocks(traces) {
 		all = append(all, j.finding(traces[l]))
@@ -45,14 +45,14 @@ func (j judge) finding(t *trace) Finding {
 	switch {
 	case !s.State.Valid():
 		f.Verdict = fmt.Sprintf("the word is %#x, which no lock can be: it was overwritten", s.State.bits())
-		f.Next = j.repair() + "; or, to reset the word alone, run " + j.force(s.Lock, s.State.bits())
+		f.Next = j.repair() + "; or, to reset the word alone, run " + j.force(s.LockID, s.State.bits())
 	case s.hasDead():
 		f.Verdict, f.Next = "left behind: "+describeDead(s), "run "+j.command("")
 	case s.Inconsistent:
 		f.Verdict = "marked inconsistent, so every acquire fails: a process died while it could write, " +
 			"or the table was in use when it was copied or the machine went down"
 		f.Next = "let the application repair the data under this lock; or, if you know the data to be whole, " +
-			"clear the mark with " + j.force(s.Lock, s.State.bits())
+			"clear the mark with " + j.force(s.LockID, s.State.bits())
 	case t.stuckHold() || t.stuckWait():
 		f.Verdict, f.Next = j.stuck(t), j.remedy(t)
 	default:
@@ -84,16 +84,22 @@ func (j judge) stuck(t *trace) string {
 
 func (j judge) remedy(t *trace) string {
 	s := t.last
-	force := "run " + j.force(s.Lock, t.floor)
-	if j.inUse && j.shared(s.Lock) {
-		force = "make sure that no living JVM or other untracked process holds or waits for this lock, and " + force
+	force := "run " + j.force(s.LockID, t.floor)
+	if j.inUse && j.shared(s.LockID) {
+		has := "holds this lock"
+		if upgrading(s.State.bits()) {
+			has = "holds a read lock here"
+		} else if t.floor&word.Holds == 0 {
+			has = "waits for this lock"
+		}
+		force = "make sure that no living JVM or other untracked process " + has + ", and " + force
 	}
 	switch {
-	case !j.shared(s.Lock):
+	case !j.shared(s.LockID):
 		return "the table knows of no such owner, so something else has written to the file: " + force
 	case j.inUse && upgrading(s.State.bits()):
-		return "the update lock and the wait may be those of a living JVM that a reader holds up, so do not force it now: " +
-			"inspect again once that JVM has given up, after 60 s, or has been stopped; if nothing changes, " + j.repair()
+		return "the update lock and the wait may be those of a living JVM that a dead reader holds up: " +
+			force + ", which takes only the read locks"
 	case t.floor&^s.living()&exclusive != 0:
 		return "the data may be half written: " + j.repair() +
 			"; or, if the holder wrote nothing (like seglock's dump and snapshot), " + force
@@ -138,7 +144,7 @@ func (j judge) command(options string) string {
 	return "`seglock recover " + options + shellWord(path) + "`"
 }
 
-func (j judge) force(l Lock, bits uint64) string {
+func (j judge) force(l LockID, bits uint64) string {
 	which := "--name " + shellWord(j.name(l))
 	if j.m != nil {
 		which = fmt.Sprint("--index ", l.Index)

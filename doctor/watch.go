@@ -52,18 +52,18 @@ func (f *File) Watch(ctx context.Context, interval time.Duration) iter.Seq2[Fram
 type watcher struct {
 	*File
 	last  sample
-	since map[Lock]time.Time // when the words of the last sample were first seen
+	since map[LockID]time.Time // when the words of the last sample were first seen
 }
 
 func (w *watcher) frame(ctx context.Context, interval time.Duration) (Frame, error) {
 	if err := cmp.Or(ctx.Err(), w.refresh()); err != nil {
 		return Frame{}, err
 	}
-	frame, counts := Frame{Locks: []Activity{}}, map[Lock]*Activity{}
+	frame, counts := Frame{Locks: []Activity{}}, map[LockID]*Activity{}
 	if err := w.poll(ctx, interval, func(all sample) bool {
 		frame.Time = time.Now()
 		frame.Samples++
-		since := make(map[Lock]time.Time, len(all))
+		since := make(map[LockID]time.Time, len(all))
 		for l, s := range all {
 			if since[l] = frame.Time; s.State.bits() != 0 && s.State == w.last[l].State {
 				since[l] = w.since[l]
@@ -82,14 +82,14 @@ func (w *watcher) frame(ctx context.Context, interval time.Duration) (Frame, err
 		for _, share := range []*float64{&a.Held, &a.Read, &a.Update, &a.Write, &a.Waited} {
 			*share /= float64(frame.Samples)
 		}
-		a.Status = Status{Lock: l, Name: w.name(l)}
+		a.Status = Status{LockID: l, Name: w.name(l)}
 		if s, ok := w.last[l]; ok {
 			a.Status, a.Unchanged = s, frame.Time.Sub(w.since[l])
 		}
 		frame.Locks = append(frame.Locks, *a)
 	}
 	slices.SortFunc(frame.Locks, func(a, b Activity) int {
-		return cmp.Or(cmp.Compare(b.Held+b.Waited, a.Held+a.Waited), a.compare(b.Lock))
+		return cmp.Or(cmp.Compare(b.Held+b.Waited, a.Held+a.Waited), a.compare(b.LockID))
 	})
 	return frame, nil
 }

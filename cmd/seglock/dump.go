@@ -39,7 +39,7 @@ func (a *app) dumpMap(ctx context.Context, m *compat.Map, c codec) error {
 		switch {
 		case ctx.Err() != nil:
 			return ctx.Err()
-		case errors.Is(err, compat.ErrUnsupported):
+		case errors.Is(err, errors.ErrUnsupported):
 			return err
 		case err != nil:
 			a.complain(err)

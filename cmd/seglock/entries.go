@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"math"
 	"strconv"
 	"strings"
@@ -17,9 +18,16 @@ import (
 
 // onMap calls fn with the map open for locking.
 func (a *app) onMap(ctx context.Context, f *doctor.File, untracked bool, fn func(*compat.Map) error) error {
+	if _, isMap := f.Header(); !isMap {
+		return fmt.Errorf("%s is a lock table, which has no entries: %w", a.path, compat.ErrNotMap)
+	}
+	open := compat.OpenTracked
+	if untracked {
+		open = compat.Open
+	}
 	opening, cancel := a.opening(ctx, 0)
 	defer cancel()
-	m, err := f.OpenMap(opening, untracked)
+	m, err := open(opening, a.path)
 	if err != nil {
 		return err
 	}

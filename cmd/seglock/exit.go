@@ -68,7 +68,7 @@ func codeOf(err error) int {
 		return exitUsage
 	case is(compat.ErrNotFound):
 		return exitNo
-	case is(compat.ErrNotMap, compat.ErrNotReady, compat.ErrDamaged, compat.ErrUnsupported, locktable.ErrNotTable, locktable.ErrVersion,
+	case is(compat.ErrNotMap, compat.ErrNotReady, compat.ErrDamaged, errors.ErrUnsupported, locktable.ErrNotTable, locktable.ErrVersion,
 		locktable.ErrDamaged, locktable.ErrMismatch, locktable.ErrInconsistent, rwulock.ErrInvalidState):
 		return exitBadFile
 	case is(fs.ErrNotExist, fs.ErrPermission, syscall.EROFS):
@@ -100,7 +100,7 @@ func hint(cmd *cobra.Command, err error) string {
 	switch {
 	case errors.As(err, new(usageError)):
 		return fmt.Sprintf(" (see `%s --help`)", cmd.CommandPath())
-	case errors.Is(err, doctor.ErrUntracked) && cmd.Flags().Lookup("untracked") != nil:
+	case errors.Is(err, compat.ErrSideTable) && cmd.Flags().Lookup("untracked") != nil:
 		return " (--untracked does without it)"
 	case errors.As(err, new(*timeout.Error)), errors.Is(err, locktable.ErrInconsistent), errors.Is(err, rwulock.ErrInvalidState):
 		return " (`seglock inspect` says more)"

@@ -98,7 +98,7 @@ func (s *selector) register(cmd *cobra.Command) {
 
 func (s *selector) empty() bool { return s.name == "" && len(s.indexes)+len(s.keys) == 0 }
 
-func (s *selector) locks(f *doctor.File) ([]doctor.Lock, error) {
+func (s *selector) locks(f *doctor.File) ([]doctor.LockID, error) {
 	selection := doctor.Selection{Name: s.name, Indexes: s.indexes}
 	for _, text := range s.keys {
 		key := []byte(text)

@@ -90,6 +90,25 @@ func TestLiveKilledJVM(t *testing.T) {
 	assert.Empty(t, inspect(t, 0, path).Locks)
 }
 
+func TestLiveForceSparesAQueuedJVM(t *testing.T) {
+	victim, other := jvm.Start(t), jvm.Start(t)
+	path := liveMap(t, victim, "segments=4")
+	victim.Do("fill", 0, 10)
+	other.Do("open", path)
+	keys, at := spread(victim, 1)
+	victim.Do("lock", keys[0], "read", "lock")
+	victim.Kill()
+	other.Do("start", "put", "put", keys[0], 7)
+	awaitWord(t, path, at[0], reader|update|waiter)
+
+	out := follow(t, 0, inspect(t, exitNo, path).Locks[0].Next).stdout
+	assert.Contains(t, out, "cleared a read lock (")
+	assert.Contains(t, out, "may be queued: the update lock, a waiter.")
+	other.Do("join", "put")
+	assert.Equal(t, "7\n", seglock(t, 0, "get", path, strconv.Itoa(keys[0])).stdout)
+	assert.Empty(t, words(t, path))
+}
+
 func TestLiveJVMWithoutFileLock(t *testing.T) {
 	p := jvm.Start(t, "-Dchronicle.map.disable.locking=true")
 	path := liveMap(t, p, "segments=4")

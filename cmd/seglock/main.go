@@ -22,6 +22,7 @@ type app struct {
 	timeout duration
 	// accepted is set once the command line has been parsed. Any error before is one of usage.
 	accepted bool
+	path     string // FILE, from then on
 	stdout   *printer
 }
 
@@ -76,7 +77,7 @@ const (
 // onFile is the body of a subcommand whose first argument is the file.
 func (a *app) onFile(fn func(ctx context.Context, f *doctor.File, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		a.accepted = true
+		a.accepted, a.path = true, args[0]
 		ready, cancel := context.WithTimeout(cmd.Context(), a.timeout.or(readyTimeout))
 		defer cancel()
 		f, err := doctor.Open(ready, args[0])

@@ -19,10 +19,11 @@ func (a *app) recover() *cobra.Command {
 open, also clear the read locks and waits of dead JVMs. A map's update and write locks
 are left for Chronicle's own recovery. The exit code is 1 if a lock is still stuck.
 
---force resets the named lock, and clears a table's mark of inconsistency. It takes away
-the holds and waits of living JVMs too, so be sure that there are none. The lock changes
-only if its word still is as shown: by "inspect", in --word, or else by a fresh
-inspection that finds it stuck and unchanging.`,
+--force clears the named lock, and a table's mark of inconsistency. It takes away the
+holds of living JVMs too, so be sure that there are none. While the file is in use it
+keeps whoever is queued behind those holds. The lock changes only if its word still is as
+shown: by "inspect", in --word, or else by a fresh inspection that finds it stuck and
+unchanging.`,
 		Example: `  seglock recover --dry-run prices.cm3
   seglock recover prices.cm3
   seglock recover --force --index 27 --word 0x100000000 prices.cm3
@@ -57,23 +58,23 @@ inspection that finds it stuck and unchanging.`,
 		case len(locks) > 1:
 			return usagef("--word is for one lock, not %d", len(locks))
 		default:
-			return a.printRecovery(f.Force(ctx, map[doctor.Lock]rwulock.State{locks[0]: rwulock.State(*word)}, *dryRun))
+			return a.printRecovery(f.Force(ctx, map[doctor.LockID]rwulock.State{locks[0]: rwulock.State(*word)}, doctor.ForceOptions{DryRun: *dryRun}))
 		}
 	})
 	return cmd
 }
 
 // forceStuck forces those of the locks that an inspection finds stuck and steady.
-func forceStuck(ctx context.Context, f *doctor.File, locks []doctor.Lock, observe time.Duration, dryRun bool) (*doctor.Recovery, error) {
+func forceStuck(ctx context.Context, f *doctor.File, locks []doctor.LockID, observe time.Duration, dryRun bool) (*doctor.Recovery, error) {
 	report, err := f.Inspect(ctx, observe)
 	if err != nil {
 		return nil, err
 	}
-	found := map[doctor.Lock]doctor.Finding{}
+	found := map[doctor.LockID]doctor.Finding{}
 	for _, finding := range report.Locks {
-		found[finding.Lock] = finding
+		found[finding.LockID] = finding
 	}
-	shown := map[doctor.Lock]rwulock.State{}
+	shown := map[doctor.LockID]rwulock.State{}
 	var spared []doctor.Finding
 	for _, l := range locks {
 		if finding, ok := found[l]; finding.Stuck && finding.Steady {
@@ -83,7 +84,7 @@ func forceStuck(ctx context.Context, f *doctor.File, locks []doctor.Lock, observ
 			spared = append(spared, finding)
 		}
 	}
-	r, err := f.Force(ctx, shown, dryRun)
+	r, err := f.Force(ctx, shown, doctor.ForceOptions{DryRun: dryRun})
 	r.Remaining = append(r.Remaining, spared...)
 	return r, err
 }
@@ -112,6 +113,9 @@ func (p *printer) recovery(r *doctor.Recovery) {
 	for _, action := range r.Actions {
 		p.line("%s: %s %s (word %#x)%s", action.Name, did, action.Cleared, uint64(action.Before.State),
 			when(action.MayHaveWritten, "; the data under it may be half written"))
+		if action.Kept != "" {
+			p.line("  Kept, since a living process may be queued: %s. Inspect the file again.", action.Kept)
+		}
 	}
 	if r.InUse != "" {
 		p.line("The file is in use, so the read locks and waits of JVMs are left alone: %s.", r.InUse)

@@ -180,3 +180,36 @@ func TestWatchFollowsALock(t *testing.T) {
 	assert.Equal(t, "{[{log[0] 1 1} {accounts[1] 1 0}]}", fmt.Sprint(f))
 	interrupt(t, watch, syscall.SIGINT, 0)
 }
+
+func TestForceKeepsTheQueuedWhileTheFileIsInUse(t *testing.T) {
+	for _, options := range [][]string{{"--index=0"}, {"--index=0", "--untracked"}} {
+		m := fixture(t, "long-long")
+		hold(t, m.path, "read", options...)
+		m.leave(t, m.segment(1), 2*reader|update|waiter)
+		for _, left := range []rwulock.State{update | waiter, waiter, 0} {
+			plan := parse[map[string]any](t, seglock(t, 0, "recover", "--force", "--index=1", "--json", "--dry-run", brief, m.path).stdout)
+			done := parse[map[string]any](t, seglock(t, 0, "recover", "--force", "--index=1", "--json", brief, m.path).stdout)
+			assert.Equal(t, plan["actions"], done["actions"])
+			assert.Equal(t, left, words(t, m.path)[1])
+		}
+		m.leave(t, m.segment(0), reader|waiter)
+		if len(options) == 1 {
+			assert.Contains(t, seglock(t, exitNo, "recover", "--force", "--index=0", "--word=0x100000001", m.path).stdout, "a living process holds it")
+		}
+	}
+}
+
+func TestRecoverCreatesNoSideTable(t *testing.T) {
+	for _, run := range []func(*testing.T, int, ...string) result{seglock, unprivileged} {
+		m := fixture(t, "long-long")
+		restrict(t, m.path, 0o666)
+		m.leave(t, m.global, waiter)
+		m.leave(t, m.segment(1), reader)
+		m.leave(t, m.segment(3), write)
+		run(t, exitNo, "recover", brief, m.path)
+		assert.Equal(t, map[int]rwulock.State{3: write}, words(t, m.path))
+		run(t, 0, "recover", "--force", "--index=3", brief, m.path)
+		assert.Empty(t, words(t, m.path))
+		assert.NoFileExists(t, m.path+".seglock")
+	}
+}
