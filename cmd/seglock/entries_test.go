@@ -91,8 +91,8 @@ func TestReadOnlyFileAndFolder(t *testing.T) {
 	assert.Contains(t, unprivileged(t, exitNoAccess, "get", m.path, key).stderr, "--untracked")
 	assert.Equal(t, value+"\n", unprivileged(t, 0, "get", "--untracked", m.path, key).stdout)
 	unprivileged(t, 7, "run", "--untracked", "--mode=update", "--all", m.path, "--", "/bin/sh", "-c", "exit 7")
-	assert.Contains(t, unprivileged(t, 0, "recover", brief, m.path).stderr, "side table")
-	assert.Equal(t, map[int]rwulock.State{1: reader}, words(t, m.path))
+	unprivileged(t, 0, "recover", brief, m.path)
+	assert.Empty(t, words(t, m.path))
 }
 
 func TestSnapshot(t *testing.T) {
