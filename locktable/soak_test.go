@@ -24,6 +24,7 @@ import (
 
 var (
 	kills = flag.Int("kills", 300, "workers that TestKillSoak kills")
+	rare  = flag.Bool("rare", true, "TestKillSoak goes on until every rare path has run; too slow under an emulator")
 	seed  = flag.Uint64("seed", 1, "seed of the random tests")
 )
 
@@ -192,7 +193,7 @@ func TestKillSoak(t *testing.T) {
 		return book.records[0].torn.Load()+book.records[1].torn.Load() > 0
 	}
 	killed := 0
-	for ; killed < *kills || !rarePathsRan(); killed++ {
+	for ; killed < *kills || *rare && !rarePathsRan(); killed++ {
 		require.Less(t, killed, *kills+3000, "a rare path never ran: %+v", f.Stats())
 		allAdvance()
 		clock.Sleep(time.Duration(random.IntN(1000)) * time.Microsecond)
