@@ -51,10 +51,24 @@ func (s *Segment) UpdateUnlock() error { return s.release(&word.UpdateUnlock) }
 func (s *Segment) TryWriteLock() (bool, error) { return s.try(&word.WriteLock) }
 
 // WriteLock is [rwulock.Lock.WriteLock].
-func (s *Segment) WriteLock(ctx context.Context) error { return s.lock(ctx, &word.WriteLock) }
+func (s *Segment) WriteLock(ctx context.Context) error {
+	if s.handle.Gate.Closed() || !s.handle.Word.TakeWrite() {
+		return s.lockSlow(ctx, &word.WriteLock)
+	}
+	if s.handle.Word.Unwanted() {
+		return nil
+	}
+	h := s.handle
+	return segmentError(s.index, h.Passed(ctx))
+}
 
 // WriteUnlock is [rwulock.Lock.WriteUnlock].
-func (s *Segment) WriteUnlock() error { return s.release(&word.WriteUnlock) }
+func (s *Segment) WriteUnlock() error {
+	if !s.handle.Gate.Closed() && s.handle.Word.DropWrite() {
+		return nil
+	}
+	return s.releaseSlow(&word.WriteUnlock)
+}
 
 // TryUpgrade is [rwulock.Lock.TryUpgrade].
 func (s *Segment) TryUpgrade() (bool, error) { return s.try(&word.Upgrade) }

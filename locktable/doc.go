@@ -11,7 +11,8 @@
 // The others undo its holds and waits by themselves, within 100 ms. If it held
 // the write or update lock, the data may be half written: every acquire then
 // fails with [ErrInconsistent] until [Lock.Repair] succeeds. A living process
-// never loses a lock, however long it is stopped.
+// never loses a lock, however long it is stopped. Readers do not wait for an updater,
+// so for some 10 ms after one has died they may still get in, as they did beside it.
 //
 // That needs every user of a word to go through the table. Where [Group.Outsiders]
 // lets JVMs or bare locks in too, only a dead process's proven reads and waits are

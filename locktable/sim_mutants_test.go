@@ -65,7 +65,7 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 	},
 	{
 		"readers get in beside a writer", "../internal/word/op.go",
-		"BlockedBy: Write | Waiters}\n\tUpdateLock", "BlockedBy: Waiters}\n\tUpdateLock",
+		"BlockedBy: Write | Waiters}", "BlockedBy: Waiters}",
 		"open:read_write", "illegal word",
 	},
 }

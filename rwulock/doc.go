@@ -10,7 +10,9 @@
 //
 // The update lock is for code that reads first and may then write: readers go on
 // beside it, and since there is only one, upgrading it cannot deadlock. A writer
-// or upgrader that waits turns new readers and updaters away.
+// or upgrader that waits is registered in the word, which turns new readers and
+// updaters away. So, for moments, is a reader or updater that cannot get past a
+// holder that keeps relocking.
 //
 // # Results
 //
@@ -25,7 +27,7 @@
 // # What eight bytes cannot do
 //
 // The word names no holder. If a process dies while it holds the lock, or while
-// it waits to write, the lock stays that way until someone resets it. There is no
-// queue either: a writer that never pauses can starve a reader. Package
-// locktable has the same lock with a queue and crash recovery.
+// it is registered, the lock stays that way until someone resets it. There is no
+// queue either, so turns are a matter of best effort. Package locktable has the
+// same lock with a queue and crash recovery.
 package rwulock

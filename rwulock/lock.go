@@ -16,14 +16,15 @@ import (
 // its memory is unmapped.
 //
 // A hold belongs to no goroutine or process: any may release it. The lock is not
-// reentrant. Even a second read lock can wait for ever behind a writer that
-// waits for the first, until one of the two reaches its limit.
+// reentrant. Even a second read lock stands behind a writer that waits for the
+// first, until one of the two reaches its limit.
 //
 // What a holder wrote before a release or downgrade is visible to everyone who
 // acquires later, in any process, and the race detector knows it.
 type Lock struct{ w word.Word }
 
-// At returns the lock at offset off of mem, as it is.
+// At returns the lock at offset off of mem, as it is. Its address must be a multiple
+// of 8, which mapped memory ensures for such an offset and a Go byte slice does not.
 func At(mem []byte, off int64) (*Lock, error) {
 	w, err := word.At(mem, off)
 	return (*Lock)(unsafe.Pointer(w)), err // a Lock is its word
@@ -38,8 +39,8 @@ func (l *Lock) With(strategy yield.Strategy, limit timeout.Limit) *Handle {
 // State returns the word as it is now.
 func (l *Lock) State() State { return State(l.w.Load()) }
 
-// TryReadLock takes a read lock unless a writer holds the lock or waits for it.
-// Like every try, it fails only because of the lock's state, never because
+// TryReadLock takes a read lock unless a writer holds the lock or a wait is
+// registered. Like every try, it fails only because of the lock's state, never because
 // another caller came by at the same moment.
 func (l *Lock) TryReadLock() (bool, error) {
 	return try(&l.w, 0, word.Reader, &word.ReadLock, (*word.Word).Step)
@@ -56,7 +57,7 @@ func (l *Lock) ReadUnlock() error {
 }
 
 // TryUpdateLock takes the update lock unless an updater or a writer holds the
-// lock, or a writer waits for it.
+// lock, or a wait is registered.
 func (l *Lock) TryUpdateLock() (bool, error) {
 	return try(&l.w, 0, word.Update, &word.UpdateLock, (*word.Word).Step)
 }

@@ -27,7 +27,7 @@ var (
 
 // State is a lock's word at one instant. Bits 0 to 29 count the readers, bit 30
 // is the update lock, bit 31 the write lock, and the upper half counts the
-// waiting writers. Zero is unlocked.
+// registered waits. Zero is unlocked.
 type State uint64
 
 // Readers returns the number of read locks held.

@@ -27,7 +27,8 @@ const (
 	longestNap  = 3 * time.Millisecond
 )
 
-// Adaptive returns a new instance of the default strategy. It spins, then lets
+// Adaptive returns a new instance of the strategy that waits use by default, where
+// they also take turns and share one poller for each word and process. It spins, then lets
 // other goroutines run, then sleeps for an eighth of the time it has waited, up
 // to 3 ms. It learns from the waits it has served how long spinning pays.
 func Adaptive() Learner { return new(adaptive) }

@@ -259,7 +259,7 @@ func (f *File) Check() error {
 	if err != nil {
 		return err
 	}
-	switch named, err := os.Stat(f.path); {
+	switch named, err := statPath(f.path); {
 	case errors.Is(err, fs.ErrNotExist), err == nil && !os.SameFile(mine, named):
 		return f.fail("check", ErrReplaced)
 	case err != nil:

@@ -33,3 +33,7 @@ func (f *File) CopyAccess(from *File) {
 	}
 	_ = f.os.Chmod(info.Mode().Perm())
 }
+
+// statPath opens nothing: closing a descriptor would drop the classic file locks that
+// other code in the process may hold.
+func statPath(path string) (fs.FileInfo, error) { return os.Stat(path) }

@@ -63,3 +63,14 @@ func Boot() string { return "" }
 
 // CopyAccess does nothing: a new file inherits its folder's access list.
 func (f *File) CopyAccess(*File) {}
+
+// statPath goes through a handle. With os.Stat's result, os.SameFile opens the path
+// itself, and takes a failure to do so for a difference.
+func statPath(path string) (os.FileInfo, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	return f.Stat()
+}

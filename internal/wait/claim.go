@@ -17,12 +17,13 @@ type Claim struct {
 	Target Target     // to change
 	Op     *word.Op
 
-	registered     bool
-	began, knockAt time.Duration // on the clock
-	leanAt         time.Duration // into the wait
-	leaning        bool          // it knocks without a break
-	crowded        bool          // the word has been wanted without pause of late
-	snatched       bool          // it was won from a holder that did not give way
+	registered          bool
+	now, began, knockAt time.Duration // on the clock
+	leanAt              time.Duration // into the wait
+
+	leaning  bool // it knocks without a break
+	crowded  bool // the word has been wanted without pause of late
+	snatched bool // it was won from a holder that did not give way
 }
 
 func (c *Claim) op() *word.Op {

@@ -22,6 +22,8 @@ const (
 	// for each later attempt.
 	eager = 4 * time.Microsecond
 	burst = 2 * time.Microsecond
+	// What follows in a crowd is a long rest, which an interrupt must not bring on.
+	eagerInCrowd = 28 * time.Microsecond
 
 	// A knock comes after a short section's time on a word that is fought over. On any
 	// other it is a last resort, and is repeated less and less often.
@@ -30,7 +32,7 @@ const (
 	rarestKnock = 100 * time.Millisecond
 
 	// longestContention bounds Contend, which looks at no limit or context.
-	longestContention = turn + 2*eager
+	longestContention = turn + eagerInCrowd + burst
 )
 
 // Contend competes for the word, and returns false if that takes too long.
@@ -45,14 +47,21 @@ func (c *Claim) Contend() (bool, error) {
 			c.leanAt = slowKnock
 		}
 	}
-	if h.othersTurn(now) {
+	others := h.othersTurn(now)
+	if others {
 		c.Withdraw()
 		now = h.standBack(c.Word, now)
 		c.knockAt = now
 	}
-	c.crowded = now-h.crowded < recent
-	ok, err := c.spin(now, now+eager)
+	spin := eager
+	if c.crowded = now-h.crowded < recent; c.crowded {
+		spin = eagerInCrowd
+	}
+	ok, err := c.spin(now, spin)
 	if ok {
+		if others {
+			h.crowded = now
+		}
 		h.win(c)
 	}
 	histories.Put(h)
@@ -69,7 +78,7 @@ func (c *Claim) retry() (bool, error) {
 	if c.began == 0 {
 		c.begin(now)
 	}
-	ok, err := c.spin(now, now+burst)
+	ok, err := c.spin(now, burst)
 	if ok {
 		h := historyOf(c.Word)
 		h.win(c)
@@ -78,9 +87,10 @@ func (c *Claim) retry() (bool, error) {
 	return ok, err
 }
 
-func (c *Claim) spin(now, end time.Duration) (bool, error) {
+func (c *Claim) spin(now, d time.Duration) (bool, error) {
 	writer := c.Op.Grant == word.Write
-	for n := 1; now < end; n++ {
+	for n, end := 1, now+d; now < end; n++ {
+		c.now = now
 		if s := c.Word.Load(); !c.op().Blocked(s) {
 			if ok, err := c.Try(); ok || err != nil {
 				return ok, err
@@ -101,7 +111,7 @@ func (c *Claim) spin(now, end time.Duration) (bool, error) {
 	}
 	if !writer && c.registered && !c.leaning {
 		if c.Withdraw(); !c.crowded {
-			c.knockAt = now + min(2*(now-c.began), rarestKnock)
+			c.knockAt = now + min((now-c.began)/4, rarestKnock)
 		}
 	}
 	return false, nil

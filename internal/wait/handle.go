@@ -73,7 +73,7 @@ func (h *Handle) WriteLock(ctx context.Context) error {
 	if h.Word.Unwanted() {
 		return nil
 	}
-	return h.passed(ctx)
+	return h.Passed(ctx)
 }
 
 // WriteUnlock is Do for the write lock.
@@ -91,7 +91,7 @@ func (h *Handle) WriteUnlock() error {
 func AcquireWrite(ctx context.Context, w *word.Word, taken bool) error {
 	h := Handle{Word: w, Gate: &Unowned}
 	if taken {
-		return h.passed(ctx)
+		return h.Passed(ctx)
 	}
 	return h.Acquire(ctx, &word.WriteLock)
 }
@@ -115,7 +115,7 @@ func (h *Handle) Acquire(ctx context.Context, op *word.Op) error {
 	case !ok && err == nil:
 		return h.wait(ctx, op)
 	case ok && op == &word.WriteLock && !h.Word.Unwanted():
-		return h.passed(ctx)
+		return h.Passed(ctx)
 	default:
 		return err
 	}

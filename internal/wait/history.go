@@ -21,7 +21,7 @@ const (
 	// wait under 100 µs.
 	rapid  = 2500 * time.Nanosecond
 	streak = 4
-	turn   = 50 * time.Microsecond
+	turn   = 70 * time.Microsecond
 
 	// Whoever wins the lock after a long struggle may keep it for nearly as long,
 	// which is what gives Go its share beside a JVM, up to this much.
@@ -47,7 +47,7 @@ type history struct {
 	passingSince, longOfferAt time.Duration // see Keeps
 	keepUntil                 time.Duration // it need not give way before this
 	shareUntil                time.Duration // it does not stand back before this
-	streak, disturbed         int
+	streak                    int
 	idle, read                int // running averages of what it saw while standing back
 }
 
@@ -68,9 +68,6 @@ func (h *history) othersTurn(now time.Duration) bool {
 	case now < h.shareUntil:
 		return false
 	case since < turn*7/4: // it is our turn
-		if h.disturbed++; h.disturbed > 2*streak { // and the other side does not take turns
-			h.shareUntil = now + 40*turn
-		}
 		return false
 	case since < 3*turn: // it has just been
 		return true
@@ -86,7 +83,7 @@ func (h *history) othersTurn(now time.Duration) bool {
 // It returns the time.
 func (h *history) standBack(w *word.Word, now time.Duration) time.Duration {
 	const looks = 8
-	h.streak, h.disturbed, h.crowded = 0, 0, now
+	h.streak = 0
 	idle, read := 0, 0
 	for range looks {
 		cpu.Pause(4 + rand.Uint32N(4))
@@ -111,7 +108,7 @@ func (h *history) standBack(w *word.Word, now time.Duration) time.Duration {
 
 // win records the end of c's wait.
 func (h *history) win(c *Claim) {
-	h.won, h.passingSince = clock.Now(), 0
+	h.won, h.passingSince = c.now, 0
 	if c.leaning {
 		h.leaned = h.won
 	}

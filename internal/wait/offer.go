@@ -62,8 +62,8 @@ func onOffer(w *word.Word) bool {
 	return s != 0 && s&word.Holds == 0
 }
 
-// passed follows a write lock that was taken while the wait count is not zero.
-func (h *Handle) passed(ctx context.Context) error {
+// Passed follows a write lock that was taken while the wait count is not zero.
+func (h *Handle) Passed(ctx context.Context) error {
 	defer h.Gate.KeepAlive()
 	op := &word.WriteLock
 	if !word.Valid(h.Word.Load()) {

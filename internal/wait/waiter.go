@@ -31,7 +31,7 @@ func (w *waiter) wait() error {
 	limited := w.Limit != timeout.Limit{}
 	if limited || w.Strategy != nil {
 		w.timer = w.Limit.Start(w.ctx)
-		if w.polls = w.Handle.plain(&w.timer); w.polls {
+		if w.polls = w.plain(&w.timer); w.polls {
 			return w.poll(cmp.Or[yield.Strategy](w.Strategy, adaptive))
 		}
 	}

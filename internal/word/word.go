@@ -46,6 +46,11 @@ func (w *Word) Unwanted() bool { return atom.LoadHigh(&w.Uint64) == 0 }
 // Step applies op. It returns false only if it saw a state that blocks op,
 // never because it lost a race. Unless it returns true, it changed nothing.
 func (w *Word) Step(op *Op) (bool, error) {
+	// Readers among readers come here all the time.
+	if s := w.Load(); Fast && s-1 < Readers-1 &&
+		(op == &ReadLock && w.CompareAndSwap(s, s+1) || op == &ReadUnlock && w.CompareAndSwap(s, s-1)) {
+		return true, nil
+	}
 	for {
 		s := w.Load()
 		next, ok, err := op.Next(s)
