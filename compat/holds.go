@@ -128,7 +128,7 @@ func (h *holds) locker(index int) (rwulock.Locker, error) {
 	if h.m.tracker == nil {
 		return h.m.Segment(index)
 	}
-	return h.owner.Lock(SegmentGroup, index)
+	return h.owner.LockAt(SegmentGroup, index)
 }
 
 // name words a table's errors as a Segment does its own.

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/seglock/seglock/internal/budget"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/timeout"
 )
@@ -103,7 +104,7 @@ func (m *Map) await(ctx context.Context, r *request) error {
 	t := m.tracker
 	v, leave := t.lobby.enter(r.holding)
 	defer leave()
-	for timer := r.limit.Start(ctx); ; {
+	for timer := budget.Start(ctx, budget.Limit(r.limit)); ; {
 		var idle <-chan *locktable.Owner
 		var ok bool
 		var err error
@@ -141,7 +142,7 @@ func (m *Map) await(ctx context.Context, r *request) error {
 }
 
 // finish waits in the table for as long as timer has left.
-func (r *request) finish(ctx context.Context, timer *timeout.Timer, o *locktable.Owner) error {
+func (r *request) finish(ctx context.Context, timer *budget.Timer, o *locktable.Owner) error {
 	o.SetLimit(r.limit)
 	if timer.Attempts() == 0 {
 		return r.wait(ctx, o)

@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/seglock/seglock/internal/budget"
 	"github.com/seglock/seglock/internal/proctest"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/offheap"
@@ -86,11 +87,11 @@ func TestTheLimitDoesNotRestartInTheTable(t *testing.T) {
 	path, ctx := withOwners(t, 8), t.Context()
 	m := mustOpen(t, OpenTracked, path)
 	require.NoError(t, segmentAt(mustOpen(t, Open, path), 1).WriteLock(ctx))
-	timer := timeout.After(20 * time.Millisecond).Start(ctx)
+	timer := budget.Start(ctx, budget.After(20*time.Millisecond))
 	_ = timer.Next() // as after a wait for an owner
 	r := request{limit: timeout.After(time.Hour), wait: func(ctx context.Context, o *locktable.Owner) error {
 		defer m.tracker.retire(o)
-		return proctest.Must(o.Lock(SegmentGroup, 1)).ReadLock(ctx)
+		return proctest.Must(o.LockAt(SegmentGroup, 1)).ReadLock(ctx)
 	}}
 	err := r.finish(ctx, &timer, proctest.Must(m.tracker.borrow()))
 	require.ErrorIs(t, err, timeout.ErrExpired)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/seglock/seglock/internal/budget"
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/timeout"
 	"github.com/seglock/seglock/yield"
@@ -44,7 +45,7 @@ var errEmpty = fmt.Errorf("%w: the file is empty", ErrNotReady)
 func awaitLayout(ctx context.Context, f *mapped.File, share bool) (*layout, error) {
 	_, hasDeadline := ctx.Deadline()
 	backoff := yield.Sleep(time.Millisecond, 20*time.Millisecond)
-	for timer := (timeout.Limit{}).Start(ctx); ; {
+	for timer := budget.Start(ctx, budget.Limit{}); ; {
 		l, err := tryLayout(f, share)
 		if !errors.Is(err, ErrNotReady) {
 			return l, err

@@ -182,7 +182,7 @@ func modeOf(hold uint64) rwulock.Mode {
 
 // pair gives o its lock for a segment, or else takes it back.
 func (t *tracker) pair(o *locktable.Owner, segment int) (holder, error) {
-	lock, err := o.Lock(SegmentGroup, segment)
+	lock, err := o.LockAt(SegmentGroup, segment)
 	if err != nil {
 		t.retire(o)
 	}

@@ -157,7 +157,7 @@ func (f *File) force(ctx context.Context, t *locktable.Table, p plan) (changed b
 		return false, err
 	}
 	return true, closing(owner.Close, func() error {
-		lock, err := owner.Lock(s.Group, s.Index)
+		lock, err := owner.LockAt(s.Group, s.Index)
 		if err != nil {
 			return err
 		}

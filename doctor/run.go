@@ -59,19 +59,18 @@ func (f *File) Run(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
 			requests := make([]locktable.Request, len(o.Locks))
 			for i, l := range o.Locks {
 				requests[i].Mode = o.Mode
-				if requests[i].Lock, err = owner.Lock(l.Group, l.Index); err != nil {
+				if requests[i].Lock, err = owner.LockAt(l.Group, l.Index); err != nil {
 					return err
 				}
 			}
 			waiting, cancel := o.limit(ctx)
 			defer cancel()
-			if _, err := owner.LockAll(waiting, requests...); err != nil {
-				return err
-			}
-			if err := t.Inherit(cmd); err != nil && !errors.Is(err, errors.ErrUnsupported) {
-				return err
-			}
-			return supervise(ctx, cmd, o.Signals)
+			return owner.Hold(waiting, requests, func() error {
+				if err := t.Inherit(cmd); err != nil && !errors.Is(err, errors.ErrUnsupported) {
+					return err
+				}
+				return supervise(ctx, cmd, o.Signals)
+			})
 		})
 	})
 }

@@ -67,7 +67,7 @@ func TestDeadWriterOrUpdaterIsAnnounced(t *testing.T) {
 				_, err := l.TryReadLock()
 				require.ErrorIs(t, err, ErrInconsistent)
 				require.Equal(t, Status{Group: group, Inconsistent: true}, f.status(group))
-				require.NoError(t, proctest.Must(l.owner.Lock(group, 1)).Write(bg, nothing))
+				require.NoError(t, proctest.Must(l.owner.LockAt(group, 1)).Write(bg, nothing))
 
 				require.NoError(t, l.Repair(bg, func() error {
 					require.True(t, l.State().WriteLocked())
@@ -161,7 +161,7 @@ func requireAllMarked(t *testing.T, path string) {
 	}
 	o := proctest.Must(table.NewOwner())
 	defer o.Close()
-	require.NoError(t, proctest.Must(o.Lock("fair", 0)).Repair(bg, nothing))
+	require.NoError(t, proctest.Must(o.LockAt("fair", 0)).Repair(bg, nothing))
 }
 
 func copyOf(t *testing.T, path string) string {

@@ -48,8 +48,8 @@ func Example() {
 	// Output: holding accounts[9] to write
 }
 
-// LockAll takes locks in the table's order, whichever way they are asked for.
-func ExampleOwner_LockAll() {
+// Hold takes locks in the table's order, whichever way they are asked for.
+func ExampleOwner_Hold() {
 	dir, err := os.MkdirTemp("", "example")
 	if err != nil {
 		log.Fatal(err)
@@ -71,25 +71,19 @@ func ExampleOwner_LockAll() {
 
 	var requests []locktable.Request
 	for _, index := range []int{7, 2} {
-		lock, err := owner.Lock("accounts", index)
+		lock, err := owner.LockAt("accounts", index)
 		if err != nil {
 			log.Fatal(err)
 		}
 		requests = append(requests, locktable.Request{Lock: lock, Mode: rwulock.Write})
 	}
-	unlock, err := owner.LockAll(ctx, requests...)
-	if err != nil {
-		log.Fatal(err)
-	}
-
-	held, err := table.Status()
-	if err != nil {
-		log.Fatal(err)
-	}
-	for _, s := range held {
-		fmt.Println(s.Group, s.Index, s.Holders[0].Mode)
-	}
-	fmt.Println(unlock())
+	fmt.Println(owner.Hold(ctx, requests, func() error {
+		held, err := table.Status()
+		for _, s := range held {
+			fmt.Println(s.Group, s.Index, s.Holders[0].Mode)
+		}
+		return err
+	}))
 	// Output:
 	// accounts 2 write
 	// accounts 7 write

@@ -27,7 +27,7 @@ func TestVersion1Opens(t *testing.T) {
 	require.EqualValues(t, 4864, proctest.Must(table.Offset("offen für Java", 0)))
 	o := proctest.Must(table.NewOwner())
 	defer o.Close()
-	l := proctest.Must(o.Lock("fair", 0))
+	l := proctest.Must(o.LockAt("fair", 0))
 	require.EqualValues(t, uint64(0x0123456789abcdef), l.Variable())
 	require.NoError(t, l.Write(bg, nothing))
 }

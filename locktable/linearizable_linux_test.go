@@ -66,7 +66,7 @@ func monotonic() int64 {
 func historian(args []string) error {
 	t := proctest.Must(Open(bg, args[0]))
 	group, random := args[1], rand.New(rand.NewPCG(proctest.Must(strconv.ParseUint(args[3], 10, 64)), 0))
-	var l rwulock.Locker = proctest.Must(proctest.Must(t.NewOwner()).Lock(group, 0))
+	var l rwulock.Locker = proctest.Must(proctest.Must(t.NewOwner()).LockAt(group, 0))
 	if args[2] == "bare" {
 		l = proctest.Must(proctest.Must(offheap.Open(args[0])).LockAt(proctest.Must(t.Offset(group, 0))))
 	}

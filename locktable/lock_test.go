@@ -88,9 +88,9 @@ func TestMisuseFailsAtOnce(t *testing.T) {
 		require.Equal(t, state, a.State())
 		require.NoError(t, a.owner.UnlockAll())
 	}
-	_, err := a.owner.Lock("nope", 0)
+	_, err := a.owner.LockAt("nope", 0)
 	require.ErrorIs(t, err, ErrNoGroup)
-	_, err = a.owner.Lock("fair", 4)
+	_, err = a.owner.LockAt("fair", 4)
 	require.ErrorIs(t, err, rwulock.ErrOutOfRange)
 }
 
@@ -129,36 +129,35 @@ func TestResetUnderAHolderIsReported(t *testing.T) {
 	require.Zero(t, l.Held())
 }
 
-func TestLockAll(t *testing.T) {
+func TestHold(t *testing.T) {
 	f := newFixture(t, testConfig)
 	o, other := f.owner(), f.owner()
-	at := func(o *Owner, i int) *Lock { return proctest.Must(o.Lock("barging", i)) }
+	at := func(o *Owner, i int) *Lock { return proctest.Must(o.LockAt("barging", i)) }
 	requests := []Request{{at(o, 3), rwulock.Write}, {at(o, 0), rwulock.Read}, {at(o, 1), rwulock.Read}, {at(o, 0), rwulock.Update}}
 
 	require.NoError(t, at(other, 3).ReadLock(bg))
 	o.SetLimit(timeout.Attempts(1))
-	_, err := o.LockAll(bg, requests...)
-	require.ErrorIs(t, err, timeout.ErrExpired)
+	require.ErrorIs(t, o.Hold(bg, requests, nil), timeout.ErrExpired)
 	require.NoError(t, other.UnlockAll())
 	f.requireIdle()
 
-	unlock, err := o.LockAll(bg, requests...)
-	require.NoError(t, err)
-	require.Equal(t, rwulock.Update, at(o, 0).Held())
-	require.Less(t, at(o, 1).taken, at(o, 3).taken)
-	require.NoError(t, unlock())
+	require.PanicsWithValue(t, "held", func() {
+		_ = o.Hold(bg, requests, func() error {
+			require.Equal(t, rwulock.Update, at(o, 0).Held())
+			require.Less(t, at(o, 1).taken, at(o, 3).taken)
+			panic("held")
+		})
+	})
 	f.requireIdle()
 
-	_, err = o.LockAll(bg, Request{at(other, 0), rwulock.Read})
-	require.ErrorContains(t, err, "not for a lock of this owner")
-	_, err = o.LockAll(bg, Request{Lock: at(o, 0)})
-	require.ErrorContains(t, err, "no valid mode")
+	require.ErrorContains(t, o.Hold(bg, []Request{{at(other, 0), rwulock.Read}}, nil), "not for a lock of this owner")
+	require.ErrorContains(t, o.Hold(bg, []Request{{Lock: at(o, 0)}}, nil), "no valid mode")
 }
 
 func TestUnlockAllGoesInReverse(t *testing.T) {
 	o := newFixture(t, testConfig).owner()
 	for _, i := range []int{2, 0, 3} {
-		l := proctest.Must(o.Lock("open", i))
+		l := proctest.Must(o.LockAt("open", i))
 		require.NoError(t, l.WriteLock(bg))
 		l.word.Store(0) // so that each release leaves its name in the error
 	}
@@ -170,7 +169,7 @@ func TestOneOwnerHoldsEverySegmentOfALargeMap(t *testing.T) {
 	f := newFixture(t, Config{Owners: 2, Groups: []Group{{Name: "segments", Locks: n}}})
 	o := f.owner()
 	for i := range n {
-		require.NoError(t, proctest.Must(o.Lock("segments", i)).UpdateLock(bg))
+		require.NoError(t, proctest.Must(o.LockAt("segments", i)).UpdateLock(bg))
 	}
 	require.Len(t, proctest.Must(f.Status()), n)
 	require.NoError(t, o.UnlockAll())
@@ -191,7 +190,7 @@ func TestOwnersRunOut(t *testing.T) {
 	other.Kill()
 	f.owner()
 
-	stale := proctest.Must(first.Lock("fair", 0))
+	stale := proctest.Must(first.LockAt("fair", 0))
 	require.NoError(t, first.Close())
 	heir := f.lock("fair")
 	require.NoError(t, heir.WriteLock(bg))

@@ -83,7 +83,7 @@ func (f *fixture) owner() *Owner {
 // lock returns the group's first lock, for a new owner.
 func (f *fixture) lock(group string) *Lock {
 	f.t.Helper()
-	return proctest.Must(f.owner().Lock(group, 0))
+	return proctest.Must(f.owner().LockAt(group, 0))
 }
 
 func (f *fixture) status(group string) Status {
@@ -141,7 +141,7 @@ var extraCalls = map[string]func(*Table) error{}
 
 func puppet(args []string) error {
 	t := proctest.Must(Open(bg, args[0]))
-	l := proctest.Must(proctest.Must(t.NewOwner()).Lock(args[1], proctest.Must(strconv.Atoi(args[2]))))
+	l := proctest.Must(proctest.Must(t.NewOwner()).LockAt(args[1], proctest.Must(strconv.Atoi(args[2]))))
 	calls := map[string]func() error{
 		"read": func() error { return l.ReadLock(bg) }, "-read": l.ReadUnlock,
 		"update": func() error { return l.UpdateLock(bg) }, "-update": l.UpdateUnlock,

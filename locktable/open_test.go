@@ -22,7 +22,7 @@ func init() {
 	roles["creator"] = func([]string) error {
 		for {
 			t := proctest.Must(Create(bg, proctest.Hear(), testConfig))
-			fmt.Println(proctest.Must(proctest.Must(t.NewOwner()).Lock("fair", 0)).ReadLock(bg))
+			fmt.Println(proctest.Must(proctest.Must(t.NewOwner()).LockAt("fair", 0)).ReadLock(bg))
 		}
 	}
 }

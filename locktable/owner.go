@@ -10,6 +10,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
@@ -90,9 +91,9 @@ func (t *Table) claimSlot() int {
 // default. Under a limit of attempts, each wake-up is one.
 func (o *Owner) SetLimit(limit timeout.Limit) { o.limit = limit }
 
-// Lock returns the lock at index in the named group, without acquiring it. It is
+// LockAt returns the lock at index in the named group, without acquiring it. It is
 // the same *Lock every time, and worth keeping for a hot path.
-func (o *Owner) Lock(group string, index int) (*Lock, error) {
+func (o *Owner) LockAt(group string, index int) (*Lock, error) {
 	if o.closed || o.table.gate.Closed() {
 		return nil, fmt.Errorf("lock %d of group %q: %w", index, group, offheap.ErrClosed)
 	}
@@ -115,7 +116,7 @@ func (o *Owner) LockFor(group string, key []byte) (*Lock, error) {
 	if g := o.table.byName[group]; g != nil {
 		index = int(xxhash.Sum64(key) % uint64(g.Locks))
 	}
-	return o.Lock(group, index)
+	return o.LockAt(group, index)
 }
 
 // A Request is a lock and the mode that is wanted of it.
@@ -124,17 +125,18 @@ type Request struct {
 	Mode rwulock.Mode
 }
 
-// LockAll acquires several of the owner's locks, or on an error none. It goes in
-// the table's order of groups and then by index, so callers that hold nothing else
-// cannot deadlock each other. A lock named twice is taken once, in the stronger
-// mode. The function it returns releases them, in reverse.
-func (o *Owner) LockAll(ctx context.Context, requests ...Request) (unlock func() error, err error) {
+// Hold calls fn while it holds several of the owner's locks, and releases them in
+// reverse even if fn panics. If one cannot be had, it holds none and fn is not
+// called. It takes them in the table's order of groups and then by index, so callers
+// that hold nothing else cannot deadlock each other. A lock named twice is taken
+// once, in the stronger mode.
+func (o *Owner) Hold(ctx context.Context, requests []Request, fn func() error) error {
 	for i, r := range requests {
 		if r.Lock == nil || r.Lock.owner != o {
-			return nil, fmt.Errorf("lock all: request %d is not for a lock of this owner", i)
+			return fmt.Errorf("hold: request %d is not for a lock of this owner", i)
 		}
 		if r.Mode < rwulock.Read || r.Mode > rwulock.Write {
-			return nil, fmt.Errorf("lock all: request %d has no valid mode: %v", i, r.Mode)
+			return fmt.Errorf("hold: request %d has no valid mode: %v", i, r.Mode)
 		}
 	}
 	requests = slices.SortedFunc(slices.Values(requests), func(a, b Request) int {
@@ -142,7 +144,7 @@ func (o *Owner) LockAll(ctx context.Context, requests ...Request) (unlock func()
 	})
 	requests = slices.CompactFunc(requests, func(a, b Request) bool { return a.Lock == b.Lock })
 	taken := 0
-	unlock = func() (err error) {
+	unlock := func() (err error) {
 		for ; taken > 0; taken-- {
 			err = errors.Join(err, requests[taken-1].Lock.unlockAny())
 		}
@@ -151,11 +153,11 @@ func (o *Owner) LockAll(ctx context.Context, requests ...Request) (unlock func()
 	ops := [...]*word.Op{rwulock.Read: &word.ReadLock, rwulock.Update: &word.UpdateLock, rwulock.Write: &word.WriteLock}
 	for _, r := range requests {
 		if err := r.Lock.lock(ctx, ops[r.Mode], share(r.Mode)); err != nil {
-			return nil, errors.Join(err, unlock())
+			return errors.Join(err, unlock())
 		}
 		taken++
 	}
-	return unlock, nil
+	return wait.Holding(fn, unlock)
 }
 
 // UnlockAll releases everything that the owner holds, latest first.

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/seglock/seglock/internal/budget"
 	"github.com/seglock/seglock/internal/clock"
-	"github.com/seglock/seglock/timeout"
 )
 
 // Nothing that a recovery does depends on its being finished. The slots of the
@@ -33,7 +33,7 @@ func (t *Table) Recover(ctx context.Context) error {
 func (t *Table) persist(ctx context.Context, call string, done func() bool) error {
 	t.gate.Enter()
 	defer t.gate.Leave()
-	for timer := (timeout.Limit{}).Start(ctx); ; clock.Sleep(retryInterval) {
+	for timer := budget.Start(ctx, budget.Limit{}); ; clock.Sleep(retryInterval) {
 		if err := t.writable(); err != nil {
 			return fmt.Errorf("%s: %w", call, err)
 		}

@@ -75,7 +75,7 @@ func (s *stage) newProcess(script string) *process {
 
 func (p *process) foreign() bool { return strings.HasPrefix(p.script, "java-") }
 
-func (p *process) open() { p.lock = proctest.Must(proctest.Must(p.table.NewOwner()).Lock("g", 0)) }
+func (p *process) open() { p.lock = proctest.Must(proctest.Must(p.table.NewOwner()).LockAt("g", 0)) }
 
 // add starts a process. One whose script begins with "dead-" has died holding that mode.
 func (s *stage) add(script string) {

@@ -127,7 +127,7 @@ func worker(args []string) error {
 		go func() {
 			for {
 				g := random.IntN(2)
-				l := proctest.Must(o.Lock(closedGroups[g], 0))
+				l := proctest.Must(o.LockAt(closedGroups[g], 0))
 				for range 1 + random.IntN(200) {
 					if err := book.records[g].round(l, random, t.id<<1|i); err != nil {
 						failed <- err
@@ -172,7 +172,7 @@ func TestKillSoak(t *testing.T) {
 	}
 	passAll := func() {
 		for g, group := range closedGroups {
-			l, r := proctest.Must(o.Lock(group, 0)), &book.records[g]
+			l, r := proctest.Must(o.LockAt(group, 0)), &book.records[g]
 			err := l.Write(bg, func() error { return r.write(0) })
 			if errors.Is(err, ErrInconsistent) {
 				err = l.Repair(bg, r.repair)

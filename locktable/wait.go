@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/seglock/seglock/internal/budget"
 	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/timeout"
@@ -21,7 +22,7 @@ const patience = time.Millisecond
 type waiter struct {
 	*Lock
 	claim wait.Claim
-	timer timeout.Timer
+	timer budget.Timer
 	wants want
 
 	began     time.Duration
@@ -71,7 +72,7 @@ func (l *Lock) wait(ctx context.Context, op *word.Op, kind want, done func(*wait
 		return err
 	}
 	w := &l.owner.waiter
-	*w = waiter{Lock: l, claim: wait.Claim{Word: l.word, Target: (*barger)(l), Op: op}, timer: l.owner.limit.Start(ctx), wants: kind}
+	*w = waiter{Lock: l, claim: wait.Claim{Word: l.word, Target: (*barger)(l), Op: op}, timer: budget.Start(ctx, budget.Limit(l.owner.limit)), wants: kind}
 	w.began = t.sys.now()
 	defer func() {
 		counters.contended.Add(1)

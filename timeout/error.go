@@ -1,16 +1,16 @@
 package timeout
 
 import (
-	"errors"
 	"fmt"
 	"time"
 
+	"github.com/seglock/seglock/internal/budget"
 	"github.com/seglock/seglock/internal/word"
 )
 
 // ErrExpired means that a wait reached its [Limit]. A wait that its context
 // ended reports the context's error instead.
-var ErrExpired = errors.New("wait limit reached")
+var ErrExpired = budget.ErrExpired
 
 // Error reports a wait that ended without the lock.
 type Error struct {

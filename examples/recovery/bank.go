@@ -60,7 +60,7 @@ func openBank(ctx context.Context, dir string) (_ *bank, err error) {
 	if b.owner, err = b.table.NewOwner(); err != nil {
 		return nil, err
 	}
-	if b.lock, err = b.owner.Lock("ledger", 0); err != nil {
+	if b.lock, err = b.owner.LockAt("ledger", 0); err != nil {
 		return nil, err
 	}
 	return b, nil

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/seglock/seglock/timeout"
+	"github.com/seglock/seglock/internal/budget"
 	"github.com/seglock/seglock/yield"
 )
 
@@ -41,7 +41,7 @@ func (f *File) TryLock(r Range, k Kind) (ok bool, err error) {
 // could not be cancelled.
 func (f *File) Lock(ctx context.Context, r Range, k Kind) error {
 	backoff := yield.Sleep(100*time.Microsecond, 10*time.Millisecond)
-	for t := (timeout.Limit{}).Start(ctx); ; {
+	for t := budget.Start(ctx, budget.Limit{}); ; {
 		if ok, err := f.TryLock(r, k); ok || err != nil {
 			return err
 		}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/seglock/seglock/internal/budget"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/timeout"
 	"github.com/seglock/seglock/yield"
@@ -105,7 +106,7 @@ func Acquire(ctx context.Context, w *word.Word, op *word.Op) error {
 }
 
 // plain reports whether the caller's choices leave room for nothing but polling.
-func (h *Handle) plain(t *timeout.Timer) bool {
+func (h *Handle) plain(t *budget.Timer) bool {
 	return h.Strategy != nil || t.Counted() || t.Left() < longestContention
 }
 

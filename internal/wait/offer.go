@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/seglock/seglock/internal/budget"
 	"github.com/seglock/seglock/internal/clock"
 	"github.com/seglock/seglock/internal/cpu"
 	"github.com/seglock/seglock/internal/word"
@@ -72,7 +73,7 @@ func (h *Handle) Passed(ctx context.Context) error {
 	}
 	left := longestOffer
 	if h.Strategy != nil || h.Limit != (timeout.Limit{}) {
-		t := h.Limit.Start(ctx)
+		t := budget.Start(ctx, budget.Limit(h.Limit))
 		if left = t.Left() / 8; h.plain(&t) {
 			return nil
 		}

@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/seglock/seglock/internal/budget"
 	"github.com/seglock/seglock/internal/clock"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/timeout"
@@ -22,7 +23,7 @@ type waiter struct {
 	Handle
 	ctx   context.Context
 	claim Claim
-	timer timeout.Timer
+	timer budget.Timer
 	polls bool          // and does nothing else
 	pause time.Duration // how long to leave the free lock to readers
 }
@@ -30,7 +31,7 @@ type waiter struct {
 func (w *waiter) wait() error {
 	limited := w.Limit != timeout.Limit{}
 	if limited || w.Strategy != nil {
-		w.timer = w.Limit.Start(w.ctx)
+		w.timer = budget.Start(w.ctx, budget.Limit(w.Limit))
 		if w.polls = w.plain(&w.timer); w.polls {
 			return w.poll(cmp.Or[yield.Strategy](w.Strategy, adaptive))
 		}
@@ -44,7 +45,7 @@ func (w *waiter) wait() error {
 		}
 	}
 	if !limited {
-		w.timer = w.Limit.Start(w.ctx)
+		w.timer = budget.Start(w.ctx, budget.Limit(w.Limit))
 	}
 	if w.claim.crowded {
 		if done, err := w.rest(); done {
@@ -187,6 +188,6 @@ func (w *waiter) expire(cause error) error {
 }
 
 // Expired describes a wait for op that cause ended.
-func Expired(op *word.Op, t *timeout.Timer, state uint64, cause error) error {
+func Expired(op *word.Op, t *budget.Timer, state uint64, cause error) error {
 	return &timeout.Error{Wanted: op.Name, Elapsed: t.Elapsed(), Attempts: t.Attempts(), State: state, Err: cause}
 }

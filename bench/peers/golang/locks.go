@@ -19,7 +19,7 @@ func (w *worker) open(lock string, goroutine int) rwulock.Locker {
 	case "segment":
 		return get(w.openMap("small").Segment(0))
 	case "barging", "fair":
-		return get(w.owner(goroutine).Lock(lock, 0))
+		return get(w.owner(goroutine).LockAt(lock, 0))
 	}
 	panic("unknown lock " + lock)
 }
