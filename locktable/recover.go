@@ -15,8 +15,8 @@ import (
 
 const (
 	// A process whose goroutines sleep wakes on each beat, and asks the kernel who is
-	// alive. That leaves more than half of the promised 100 ms for a busy machine.
-	beat = 40 * time.Millisecond
+	// alive. That leaves half of the promised 100 ms for a busy machine.
+	beat = 50 * time.Millisecond
 	// inquestInterval is how often it may ask if it is awake anyway.
 	inquestInterval = 10 * time.Millisecond
 	// retryInterval replaces both while a recovery is known to be unfinished.

@@ -32,6 +32,16 @@ func unlock(w *word.Word, from uint64, op *word.Op, slow func(*word.Word, *word.
 	return slow(w, op)
 }
 
+// The write lock's three are all 32 bits wide: a CAS of another width than the one
+// before it stalls the CPU.
+
+func tryWrite(w *word.Word, slow func(*word.Word, bool) (bool, error)) (ok bool, err error) {
+	if ok = w.TakeWrite(); !ok || !w.Unwanted() {
+		ok, err = slow(w, ok)
+	}
+	return
+}
+
 func writeLock(ctx context.Context, w *word.Word, slow func(context.Context, *word.Word, bool) error) error {
 	taken := w.TakeWrite()
 	if taken && w.Unwanted() {

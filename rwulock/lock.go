@@ -75,7 +75,7 @@ func (l *Lock) UpdateUnlock() error {
 // TryWriteLock takes the write lock if nobody holds the lock, even if others
 // wait for it.
 func (l *Lock) TryWriteLock() (bool, error) {
-	return try(&l.w, 0, word.Write, &word.WriteLock, (*word.Word).Step)
+	return tryWrite(&l.w, wait.TryWrite)
 }
 
 // WriteLock waits for the write lock. Meanwhile new readers and updaters are

@@ -19,6 +19,7 @@ type Claim struct {
 
 	registered          bool
 	now, began, knockAt time.Duration // on the clock
+	missed              time.Duration // when it last saw the word admit it, and was too late
 	leanAt              time.Duration // into the wait
 
 	leaning  bool // it knocks without a break

@@ -72,6 +72,12 @@ func (c *Claim) begin(now time.Duration) {
 	c.began, c.knockAt, c.leanAt = now, now+slowKnock, firstLean
 }
 
+// nearly reports whether a writer has just seen the gap that a relocking holder leaves.
+// Then it spins on: once asleep it would hardly ever hit one.
+func (c *Claim) nearly() bool {
+	return c.Op == &word.WriteLock && c.missed != 0 && c.now-c.missed < 200*time.Microsecond
+}
+
 // retry is a later attempt of a claim that has contended.
 func (c *Claim) retry() (bool, error) {
 	now := clock.Now()
@@ -95,6 +101,7 @@ func (c *Claim) spin(now, d time.Duration) (bool, error) {
 			if ok, err := c.Try(); ok || err != nil {
 				return ok, err
 			}
+			c.missed = now
 		} else if writer || now >= c.knockAt && s < word.Waiter {
 			if err := c.register(); err != nil {
 				return false, err
@@ -128,9 +135,15 @@ func (c *Claim) snatch() bool {
 	for range 8 {
 		dice >>= 3
 		cpu.Pause(dice & spread)
-		if (blind || c.Word.Load() == word.Waiter) && c.Word.CompareAndSwap(word.Waiter, word.Write) {
+		if !blind && c.Word.Load() != word.Waiter {
+			continue
+		}
+		if c.Word.CompareAndSwap(word.Waiter, word.Write) {
 			c.registered, c.snatched = false, true
 			return true
+		}
+		if !blind {
+			c.missed = c.now
 		}
 	}
 	return false

@@ -77,6 +77,20 @@ func (h *Handle) WriteLock(ctx context.Context) error {
 	return h.Passed(ctx)
 }
 
+// TryWrite finishes a try for the write lock of a bare word, which the caller may
+// have taken already, whatever the wait count.
+//
+//go:noinline
+func TryWrite(w *word.Word, taken bool) (bool, error) {
+	if taken {
+		if word.Valid(w.Load()) {
+			return true, nil
+		}
+		_ = w.Do(&word.WriteUnlock)
+	}
+	return w.Step(&word.WriteLock)
+}
+
 // WriteUnlock is Do for the write lock.
 func (h *Handle) WriteUnlock() error {
 	if h.Word.DropWrite() {

@@ -42,7 +42,7 @@ type history struct {
 	word uintptr
 
 	won, passed               time.Duration // its last acquire after a wait, and past a waiter
-	crowded, stoodBack        time.Duration // when it last had reason to stand back, and did
+	crowded, stoodBack        time.Duration // when it last won after a reason to stand back, and did stand back
 	leaned                    time.Duration // when leaning last won it the word
 	passingSince, longOfferAt time.Duration // see Keeps
 	keepUntil                 time.Duration // it need not give way before this

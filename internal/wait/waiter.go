@@ -103,7 +103,13 @@ func (w *waiter) attempt() (bool, error) {
 // stand waits to reach the head of the line. If the wait ends first, it returns
 // false and the wait's result.
 func (w *waiter) stand(p *place) (head bool, err error) {
-	tick := time.NewTimer(rand.N(w.timer.Left() + 1)) // a crowd that came at once does not tick at once
+	// A few that came together are cheapest to wake together. A crowd would hold up
+	// other goroutines.
+	first := w.timer.Left()
+	if p.key.stripe().standing.Load() > 128 {
+		first = rand.N(first + 1)
+	}
+	tick := time.NewTimer(first)
 	defer tick.Stop()
 	for {
 		select {
@@ -139,6 +145,7 @@ func (w *waiter) poll(s yield.Strategy) error {
 		switch {
 		case w.polls:
 			s.Yield(w.ctx, progress)
+		case w.claim.nearly() && n%64 != 0:
 		case w.claim.leans(w.timer.Elapsed()):
 			clock.Sleep(min(leanNap, progress.Left))
 		case progress.Elapsed < longWait:
@@ -153,7 +160,9 @@ func (w *waiter) poll(s yield.Strategy) error {
 		}
 		ok, err := w.attempt()
 		if l, learns := s.(yield.Learner); ok && learns {
-			progress.Elapsed = clock.Now() - began
+			if progress.Elapsed = clock.Now() - began; w.claim.snatched {
+				progress.Elapsed = 0 // however long it took, only spinning could have done it
+			}
 			w.report(l, progress)
 		}
 		if ok || err != nil {
