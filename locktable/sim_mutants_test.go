@@ -71,6 +71,7 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 }
 
 func TestMutantsAreCaught(t *testing.T) {
+	t.Parallel()
 	for _, m := range mutants {
 		t.Run(m.name, func(t *testing.T) {
 			source := string(proctest.Must(os.ReadFile(m.file)))

@@ -52,6 +52,7 @@ var scenarios = []struct {
 }
 
 func TestInterleavings(t *testing.T) {
+	t.Parallel() // with the mutants, which run in processes of their own
 	var total tally
 	var runs, states int
 	for _, sc := range scenarios {

@@ -268,3 +268,11 @@ func TestConstantWritersLetAReaderIn(t *testing.T) {
 		all.Wait()
 	}
 }
+
+func TestANestedReadTimesOutBehindAWriter(t *testing.T) {
+	l := lockIn(reader)
+	written := async(func() error { return l.Write(bg, nothing) })
+	untilState(t, l, reader+waiter)
+	require.ErrorIs(t, l.With(nil, timeout.After(5*time.Millisecond)).ReadLock(bg), timeout.ErrExpired)
+	require.NoError(t, errors.Join(l.ReadUnlock(), <-written))
+}
