@@ -27,7 +27,6 @@ type stage struct {
 	line      *line
 	processes []*process
 	recoverer *process
-	repairs   int
 	tally     *tally
 }
 

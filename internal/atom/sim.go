@@ -4,7 +4,7 @@ package atom
 
 import "unsafe"
 
-// Hook, if set, runs every access to a cell. It gets the cell's address, and
+// Hook runs every access to a cell, if it is set. It gets the cell's address, and
 // access returns the value before and after.
 var Hook func(addr uintptr, access func() (before, after uint64))
 
