@@ -200,8 +200,10 @@ func TestOwnersRunOut(t *testing.T) {
 }
 
 func TestUncontendedPathIsFree(t *testing.T) {
-	f := newFixture(t, testConfig)
-	l := f.lock("barging")
+	f := newFixture(t, Config{Groups: testConfig.Groups[:1]})
+	l, sys := f.lock("barging"), f.sys
+	f.sys = nil // so that a system call or a look at the clock would panic
+	defer func() { f.sys = sys }()
 	require.Zero(t, testing.AllocsPerRun(100, func() {
 		_ = errors.Join(l.ReadLock(bg), l.ReadUnlock(), l.UpdateLock(bg), l.Upgrade(bg), l.WriteUnlock(), l.Write(bg, nothing))
 	}))

@@ -2,14 +2,17 @@ package rwulock_test
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"runtime"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/seglock/seglock/internal/proctest"
 	"github.com/seglock/seglock/rwulock"
 	"github.com/seglock/seglock/timeout"
 )
@@ -38,6 +41,19 @@ func TestVetReportsACopy(t *testing.T) {
 	out, err := goTool(t, "vet", "./testdata/copied")
 	require.Error(t, err)
 	require.Contains(t, out, "return copies lock value")
+}
+
+func TestUncontendedCallsReadNoClock(t *testing.T) {
+	dir := t.TempDir()
+	broken, overlay := filepath.Join(dir, "clock.go"), filepath.Join(dir, "overlay.json")
+	replace := map[string]map[string]string{"Replace": {proctest.Must(filepath.Abs("../internal/clock/clock.go")): broken}}
+	require.NoError(t, errors.Join(
+		os.WriteFile(broken, []byte(`package clock; import "time"; func Now() time.Duration { panic("clock read") }`), 0o600),
+		os.WriteFile(overlay, proctest.Must(json.Marshal(replace)), 0o600),
+	))
+	out, err := goTool(t, "test", "-vet=off", "-overlay="+overlay, "-v", "-run=DoNoExtraWork|EveryLimit")
+	require.Error(t, err)
+	require.Regexp(t, `(?s)PASS: TestUncontendedCallsDoNoExtraWork.*FAIL: TestEveryLimit.*clock read`, out)
 }
 
 // A nil context would panic at the first look at it.
