@@ -126,12 +126,7 @@ func (s *Segment) unlockExclusive() error {
 
 // detour is the gate of maps that are read-only or tracked. Being closed, it turns
 // them off the fast path at no cost to the others.
-var detour = func() *wait.Gate {
-	g := new(wait.Gate)
-	g.Init()
-	g.Close()
-	return g
-}()
+var detour = wait.Shut
 
 // alone applies op if the word is locked directly and nobody else has a part in it.
 func alone(g *wait.Gate, w *word.Word, op *word.Op) bool {

@@ -134,7 +134,7 @@ func (l *Lock) reconsider(op *word.Op) error {
 	l.dropDisproved(op.Grant)
 	err := l.usable(op.Name)
 	if err != nil {
-		_, undo := l.step(&word.Op{Name: op.Name, Drop: op.Grant, Grant: op.Drop})
+		_, undo := l.step(op.Reverse())
 		err = errors.Join(err, undo)
 	}
 	return err
@@ -183,12 +183,5 @@ func (l *Lock) unlockAny() error {
 	return l.unlock(word.Unlock(held.bits()), held)
 }
 
-var shut = func() *wait.Gate {
-	g := new(wait.Gate)
-	g.Init()
-	g.Close()
-	return g
-}()
-
 // retire cuts the lock off from a slot that will be someone else's.
-func (l *Lock) retire() { l.gate, l.note = shut, new(atom.Uint64) }
+func (l *Lock) retire() { l.gate, l.note = wait.Shut, new(atom.Uint64) }

@@ -20,6 +20,14 @@ type Gate struct {
 	waits  atomic.Int64
 }
 
+// Shut is a gate that was closed from the start, and guards no file.
+var Shut = func() *Gate {
+	g := new(Gate)
+	g.Init()
+	g.Close()
+	return g
+}()
+
 // Init makes g closable.
 func (g *Gate) Init() { g.done = make(chan struct{}) }
 

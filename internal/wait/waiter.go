@@ -176,8 +176,8 @@ func (w *waiter) poll(s yield.Strategy) error {
 func (w *waiter) report(l yield.Learner, progress yield.Wait) {
 	told := false
 	defer func() {
-		if op := w.claim.Op; !told {
-			_ = w.Word.Do(&word.Op{Drop: op.Grant, Grant: op.Drop})
+		if !told {
+			_ = w.Word.Do(w.claim.Op.Reverse())
 		}
 	}()
 	l.Acquired(progress)

@@ -47,6 +47,9 @@ func Unlock(hold uint64) *Op {
 	}
 }
 
+// Reverse returns the transition that takes op back, which nothing blocks.
+func (op *Op) Reverse() *Op { return &Op{Name: op.Name, Drop: op.Grant, Grant: op.Drop} }
+
 // Next returns the state that op turns s into, or false if s makes the caller
 // wait. The checks come in Java's order, so that both report the same fault.
 func (op *Op) Next(s uint64) (uint64, bool, error) {

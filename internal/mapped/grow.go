@@ -2,7 +2,6 @@ package mapped
 
 import (
 	"errors"
-	"io"
 	"os"
 )
 
@@ -42,14 +41,4 @@ func (f *File) appendZeros(size int64) error {
 			return err
 		}
 	}
-}
-
-// Reserve puts disk space behind n bytes of the file from off, which nobody else
-// may be writing.
-func (f *File) Reserve(off, n int64) error {
-	if err := allocate(f, off, n); !errors.Is(err, errors.ErrUnsupported) {
-		return err
-	}
-	_, err := io.Copy(io.NewOffsetWriter(f.os, off), io.NewSectionReader(f.os, off, n))
-	return err
 }
