@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -21,15 +22,15 @@ func (m *Map) Modify(ctx context.Context, key []byte, fn func(value []byte) erro
 	if err := m.checkChangeable(); err != nil {
 		return err
 	}
-	hash := m.hash(key)
-	s := m.segment(m.segmentOf(hash))
+	hash := m.data.Hash(key)
+	s := m.segment(m.data.SegmentOf(hash))
 	return s.Update(ctx, func() error {
-		var e entry
+		var e chronicle.Entry
 		if err := m.find(s.index, hash, key, &e); err != nil {
 			return err
 		}
-		value := bytes.Clone(e.value())
-		if err := m.checkStore(&e, hash, len(value)); err != nil {
+		value := bytes.Clone(e.Value())
+		if err := m.data.CheckStore(&e, hash, len(value)); err != nil {
 			return err
 		}
 		if err := fn(value); err != nil {
@@ -38,7 +39,7 @@ func (m *Map) Modify(ctx context.Context, key []byte, fn func(value []byte) erro
 		if err := s.Upgrade(ctx); err != nil {
 			return err
 		}
-		m.store(&e, hash, value)
+		m.data.Store(&e, hash, value)
 		return nil
 	})
 }
@@ -54,10 +55,10 @@ func (m *Map) ModifyKeys(ctx context.Context, keys [][]byte, fn func(values [][]
 	if err := m.checkChangeable(); err != nil {
 		return err
 	}
-	return m.holdKeys(ctx, rwulock.Write, keys, func(entries []entry) error {
+	return m.holdKeys(ctx, rwulock.Write, keys, func(entries []chronicle.Entry) error {
 		values := make([][]byte, len(keys))
 		for i := range entries {
-			if values[i] = bytes.Clone(entries[i].value()); values[i] == nil {
+			if values[i] = bytes.Clone(entries[i].Value()); values[i] == nil {
 				return fmt.Errorf("keys[%d]: %w", i, ErrNotFound)
 			}
 		}
@@ -65,12 +66,12 @@ func (m *Map) ModifyKeys(ctx context.Context, keys [][]byte, fn func(values [][]
 			return err
 		}
 		for i, value := range values {
-			if err := m.checkStore(&entries[i], m.hash(entries[i].key), len(value)); err != nil {
+			if err := m.data.CheckStore(&entries[i], m.data.Hash(entries[i].Key), len(value)); err != nil {
 				return fmt.Errorf("values[%d]: %w", i, err)
 			}
 		}
 		for i := range entries {
-			m.store(&entries[i], m.hash(entries[i].key), values[i])
+			m.data.Store(&entries[i], m.data.Hash(entries[i].Key), values[i])
 		}
 		return nil
 	})

@@ -1,17 +1,21 @@
 package compat
 
-import "errors"
+import (
+	"errors"
+
+	"github.com/seglock/seglock/internal/chronicle"
+)
 
 // What can be wrong with a file. Each comes wrapped in an error that says more.
 var (
 	// ErrNotMap means that the file is something else, such as a map of version 2
 	// or a Chronicle Queue.
-	ErrNotMap = errors.New("not a Chronicle Map 3 file")
+	ErrNotMap = chronicle.ErrNotMap
 	// ErrNotReady means that the file stayed empty, half created or marked as under
 	// recovery for as long as Open waited.
-	ErrNotReady = errors.New("map is not ready")
+	ErrNotReady = chronicle.ErrNotReady
 	// ErrDamaged means that the file is cut short or contradicts itself.
-	ErrDamaged = errors.New("map is damaged")
+	ErrDamaged = chronicle.ErrDamaged
 	// ErrSideTable means that [OpenTracked] could not open or create the side table,
 	// as in a read-only folder. [Open] does without.
 	ErrSideTable = errors.New("the map's side table cannot be used")
@@ -22,7 +26,7 @@ var (
 // does not allow them, as with a custom size marshaller.
 var (
 	// ErrNotFound means that the map has no such key.
-	ErrNotFound = errors.New("key not found")
+	ErrNotFound = chronicle.ErrNotFound
 	// ErrLength means that a value does not have the length that it must have.
-	ErrLength = errors.New("wrong length")
+	ErrLength = chronicle.ErrLength
 )

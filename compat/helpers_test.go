@@ -15,12 +15,23 @@ import (
 	"github.com/cespare/xxhash/v2"
 	"github.com/stretchr/testify/require"
 
+	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/internal/jvm"
 	"github.com/seglock/seglock/internal/proctest"
 	"github.com/seglock/seglock/rwulock"
 )
 
 const samplesDir = "../fixtures/maps/"
+
+// Where Chronicle's specification puts things, for the tests that damage them.
+const (
+	sizeWordAt      = 8
+	headerTextAt    = 12
+	segmentsAtField = 21
+	globalStateSize = 58
+)
+
+func alignUp(n, to int64) int64 { return (n + to - 1) / to * to }
 
 func sampleNames(t testing.TB) (names []string) {
 	paths, err := filepath.Glob(samplesDir + "*.cm3")
@@ -155,9 +166,9 @@ func requireSame(t *testing.T, m *Map, java jvm.Reply) {
 	t.Helper()
 	ctx, segments := t.Context(), m.Header().Segments
 	require.EqualValues(t, java.Int("segments"), segments)
-	require.Equal(t, java.Int("global"), m.globalAt)
-	require.Equal(t, java.Int("first"), m.segmentAt(0))
-	require.Equal(t, java.Int("last"), m.segmentAt(segments-1))
+	require.Equal(t, java.Int("global"), m.data.GlobalAt)
+	require.Equal(t, java.Int("first"), m.data.SegmentAt(0))
+	require.Equal(t, java.Int("last"), m.data.SegmentAt(segments-1))
 	extraTiers := 0
 	for i := range segments {
 		c, err := segmentAt(m, i).Counters()
@@ -188,9 +199,9 @@ func requireSame(t *testing.T, m *Map, java jvm.Reply) {
 		require.ErrorIs(t, err, ErrNotFound)
 
 		if m.Header().Checksums {
-			var e entry
-			require.NoError(t, m.find(m.SegmentFor(key).Index(), m.hash(key), key, &e))
-			require.True(t, e.sound(m.hash(key)), "checksum of %s", row)
+			var e chronicle.Entry
+			require.NoError(t, m.find(m.SegmentFor(key).Index(), m.data.Hash(key), key, &e))
+			require.True(t, e.Sound(m.data.Hash(key)), "checksum of %s", row)
 		}
 	}
 	got := map[string]string{}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/internal/jvm"
 	"github.com/seglock/seglock/internal/proctest"
 )
@@ -81,7 +82,7 @@ func TestLiveOpeningBesideRacingCreators(t *testing.T) {
 		var m *Map
 		proctest.Until(t, "the map opens", func() bool {
 			var err error
-			if m, err = Open(t.Context(), path); !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, errEmpty) {
+			if m, err = Open(t.Context(), path); !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, chronicle.ErrEmpty) {
 				require.NoError(t, err)
 			}
 			return err == nil

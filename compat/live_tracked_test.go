@@ -62,7 +62,7 @@ var deaths = map[string]func(t *testing.T, p *jvm.Peer, path string, s *Segment)
 			if len(statusOf(t, m).Suspects) == 0 {
 				return dead.Waiters() == 1
 			}
-			word := proctest.Must(rwulock.At(m.mem, m.segmentAt(s.Index())))
+			word := proctest.Must(rwulock.At(m.data.Mem, m.data.SegmentAt(s.Index())))
 			require.NoError(t, word.DeregisterWait())
 			return false
 		})

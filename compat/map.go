@@ -5,9 +5,13 @@ import (
 	"errors"
 	"io/fs"
 	"runtime"
+	"unsafe"
 
+	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/wait"
+	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -21,10 +25,9 @@ import (
 // No content of the file can make a Map panic. Truncating the file under it can
 // crash the process, as it can a JVM.
 type Map struct {
-	layout
+	header  Header
+	data    chronicle.File
 	file    *mapped.File
-	mem     []byte // the file up to its extra tiers
-	extra   extraTiers
 	gate    *wait.Gate // the file's, or detour
 	tracker *tracker   // nil unless the map is tracked
 }
@@ -66,12 +69,12 @@ func open(ctx context.Context, path string, o mapped.Options) (*Map, error) {
 	if err != nil {
 		return nil, errors.Join(&fs.PathError{Op: "open", Path: path, Err: err}, f.Close())
 	}
-	mem, err := f.Map(0, l.bulksAt())
-	if err != nil {
+	m := &Map{header: headerOf(l), file: f, gate: detour}
+	if err := m.data.Init(storage{f}, l); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
 	f.Pin()
-	return &Map{layout: *l, file: f, mem: mem, gate: detour}, nil
+	return m, nil
 }
 
 func (m *Map) readOnly() bool { return m.gate == detour && m.tracker == nil }
@@ -96,13 +99,34 @@ func (m *Map) Header() Header { return m.header }
 
 // GlobalLock returns the lock that a JVM write-locks while it adds a tier. Java
 // waits only 2 s for it, so hold it briefly if at all. It is never tracked.
-func (m *Map) GlobalLock() (*rwulock.Handle, error) { return m.file.Handle(m.mem, m.globalAt) }
+func (m *Map) GlobalLock() (*rwulock.Handle, error) {
+	return m.file.Handle(m.data.Mem, m.data.GlobalAt)
+}
 
 // GlobalOffset returns where in the file the global lock's word lies.
-func (m *Map) GlobalOffset() int64 { return m.globalAt }
+func (m *Map) GlobalOffset() int64 { return m.data.GlobalAt }
 
 // GlobalState returns the state of the global lock, also on a read-only map.
 func (m *Map) GlobalState() rwulock.State {
 	defer runtime.KeepAlive(m)
-	return rwulock.State(load64(m.mem, m.globalAt))
+	return rwulock.State(wordAt(m.data.Mem, m.data.GlobalAt).Load())
+}
+
+// wordAt returns a lock word. Slicing checks the bounds, and the header's reader has
+// checked the alignment.
+func wordAt(mem []byte, off int64) *word.Word {
+	return (*word.Word)(unsafe.Pointer((*[8]byte)(mem[off:])))
+}
+
+// storage is a file as package chronicle uses it.
+type storage struct{ *mapped.File }
+
+func (s storage) ReadAt(b []byte, off int64) (int, error) { return s.OS().ReadAt(b, off) }
+
+func (s storage) Size() (int64, error) {
+	size, err := s.File.Size()
+	if s.Closed() {
+		return 0, offheap.ErrClosed
+	}
+	return size, err
 }

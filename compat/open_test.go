@@ -34,7 +34,7 @@ func patched(file []byte, at int64, with ...byte) []byte {
 }
 
 func TestBadFilesAreRefusedByCauseAndLeftAlone(t *testing.T) {
-	good, l := sampleBytes(t, "tiers"), openSample(t, "tiers").layout
+	good, l := sampleBytes(t, "tiers"), openSample(t, "tiers").data.Layout
 	noise := make([]byte, 8192)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
 	field := func(name, value string) []byte {
@@ -48,9 +48,9 @@ func TestBadFilesAreRefusedByCauseAndLeftAlone(t *testing.T) {
 		cause string
 	}{
 		{nil, ErrNotReady, "empty"},
-		{notReady(good[:l.globalAt]), ErrNotReady, "half created"},
+		{notReady(good[:l.GlobalAt]), ErrNotReady, "half created"},
 		{notReady(good[:500]), ErrNotReady, "half created"},
-		{notReady(append(good[:l.globalAt:l.globalAt], make([]byte, 1<<16)...)), ErrNotReady, "half created"},
+		{notReady(append(good[:l.GlobalAt:l.GlobalAt], make([]byte, 1<<16)...)), ErrNotReady, "half created"},
 		{notReady(good), ErrNotReady, "recovery"},
 		{[]byte("\xac\xed\x00\x05sr\x00\x2dnet.openhft.chronicle.map.VanillaChronicleMap"), ErrNotMap, "version 2"},
 		{[]byte("\xc2\x00\x00\x40\xb9\x06header\xb6\x08SCQStore\x82"), ErrNotMap, "Chronicle Queue"},
@@ -60,12 +60,12 @@ func TestBadFilesAreRefusedByCauseAndLeftAlone(t *testing.T) {
 		{make([]byte, 4096), ErrNotMap, "does not begin"},
 		{good[:7], ErrNotMap, "only 7 bytes"},
 		{good[:500], ErrDamaged, "truncated within its header"},
-		{good[:l.globalAt+10], ErrDamaged, "truncated after its header"},
-		{good[:l.bulksAt()-1], ErrDamaged, "truncated to"},
-		{good[:l.bulksAt()+l.bulkSize], ErrDamaged, "extra tiers"},
+		{good[:l.GlobalAt+10], ErrDamaged, "truncated after its header"},
+		{good[:l.BulksAt()-1], ErrDamaged, "truncated to"},
+		{good[:l.BulksAt()+l.BulkSize], ErrDamaged, "extra tiers"},
 		{patched(good, 200, '?'), ErrDamaged, "checksum"},
 		{patched(good, sizeWordAt, 0xff, 0xff, 0xff, 0x3f), ErrDamaged, "claims to have 1073741823 bytes"},
-		{patched(good, l.globalAt+segmentsAtField, 4), ErrDamaged, "cannot begin at offset 4100"},
+		{patched(good, l.GlobalAt+segmentsAtField, 4), ErrDamaged, "cannot begin at offset 4100"},
 		{field("actualSegments", "0"), ErrDamaged, "actualSegments"},
 		{field("actualSegments", "4"), ErrDamaged, "hashSplitting.bits"},
 		{field("segmentHeaderSize", "36"), ErrDamaged, "multiple of 8"},
@@ -95,7 +95,7 @@ func TestBadFilesAreRefusedByCauseAndLeftAlone(t *testing.T) {
 
 func TestAFileCutAnywhereIsRefused(t *testing.T) {
 	path := samplePath(t, "int-double")
-	for size := openSample(t, "int-double").bulksAt() - 1; size > 0; size-- {
+	for size := openSample(t, "int-double").data.BulksAt() - 1; size > 0; size-- {
 		require.NoError(t, os.Truncate(path, size))
 		_, err := Open(t.Context(), path)
 		require.ErrorContains(t, err, "truncated", "at %d bytes", size)
@@ -125,9 +125,9 @@ func TestOtherSpellingsOfAHeader(t *testing.T) {
 			original := sampleBytes(t, "wide-slots")
 			file := withHeader(t, original, edit)
 			require.False(t, bytes.Equal(original, file))
-			m, want := mustOpen(t, Open, writeFile(t, file)), openSample(t, "wide-slots").layout
-			want.globalAt, want.headerTextSize = m.globalAt, m.headerTextSize
-			require.Equal(t, want, m.layout)
+			m, want := mustOpen(t, Open, writeFile(t, file)), openSample(t, "wide-slots").data.Layout
+			want.GlobalAt, want.HeaderTextSize = m.data.GlobalAt, m.data.HeaderTextSize
+			require.Equal(t, want, m.data.Layout)
 		})
 	}
 }
@@ -162,9 +162,9 @@ func TestOpenWaitsForTheReadyMarkAndTheFileLock(t *testing.T) {
 }
 
 func TestReadOnly(t *testing.T) {
-	file, l := sampleBytes(t, "long-long"), openSample(t, "long-long").layout
-	binary.LittleEndian.PutUint64(file[l.globalAt:], 1<<31)
-	binary.LittleEndian.PutUint64(file[l.segmentAt(3):], 1<<32|2)
+	file, l := sampleBytes(t, "long-long"), openSample(t, "long-long").data.Layout
+	binary.LittleEndian.PutUint64(file[l.GlobalAt:], 1<<31)
+	binary.LittleEndian.PutUint64(file[l.SegmentAt(3):], 1<<32|2)
 	path := writeFile(t, file)
 	other, err := mapped.Open(path, mapped.Options{})
 	require.NoError(t, err)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"iter"
 
+	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
@@ -15,20 +16,20 @@ import (
 // returns dst as it was.
 func (m *Map) Get(ctx context.Context, key, dst []byte) ([]byte, error) {
 	// This is View spelled out, making a Segment only if the lock is not free.
-	hash := m.hash(key)
-	index := m.segmentOf(hash)
-	lock := wordAt(m.mem, m.segmentAt(index))
+	hash := m.data.Hash(key)
+	index := m.data.SegmentOf(hash)
+	lock := wordAt(m.data.Mem, m.data.SegmentAt(index))
 	if !alone(m.gate, lock, &word.ReadLock) {
 		s := m.segment(index)
 		if err := s.lockSlow(ctx, &word.ReadLock); err != nil {
 			return dst, err
 		}
 	}
-	var e entry
+	var e chronicle.Entry
 	result := dst
 	err := m.find(index, hash, key, &e)
 	if err == nil {
-		result = append(dst, e.value()...)
+		result = append(dst, e.Value()...)
 	}
 	if !alone(m.gate, lock, &word.ReadUnlock) {
 		s := m.segment(index)
@@ -42,40 +43,40 @@ func (m *Map) Get(ctx context.Context, key, dst []byte) ([]byte, error) {
 // View is [Map.Get] without the copy: it calls fn under the read lock, and returns
 // its error. The value is the file's own memory, which fn must not change or keep.
 func (m *Map) View(ctx context.Context, key []byte, fn func(value []byte) error) error {
-	hash := m.hash(key)
-	s := m.segment(m.segmentOf(hash))
+	hash := m.data.Hash(key)
+	s := m.segment(m.data.SegmentOf(hash))
 	return s.Read(ctx, func() error {
-		var e entry
+		var e chronicle.Entry
 		if err := m.find(s.index, hash, key, &e); err != nil {
 			return err
 		}
-		return fn(e.value())
+		return fn(e.Value())
 	})
 }
 
 // ViewKeys is [Map.View] for several keys at one instant. It locks their segments
 // as [Map.Hold] does. values[i] belongs to keys[i], and is nil if that is absent.
 func (m *Map) ViewKeys(ctx context.Context, keys [][]byte, fn func(values [][]byte) error) error {
-	return m.holdKeys(ctx, rwulock.Read, keys, func(entries []entry) error {
+	return m.holdKeys(ctx, rwulock.Read, keys, func(entries []chronicle.Entry) error {
 		values := make([][]byte, len(keys))
 		for i := range entries {
-			values[i] = entries[i].value()
+			values[i] = entries[i].Value()
 		}
 		return fn(values)
 	})
 }
 
 // holdKeys calls fn with the entries of keys, of which the absent ones are zero.
-func (m *Map) holdKeys(ctx context.Context, mode rwulock.Mode, keys [][]byte, fn func([]entry) error) error {
+func (m *Map) holdKeys(ctx context.Context, mode rwulock.Mode, keys [][]byte, fn func([]chronicle.Entry) error) error {
 	segments := make([]int, len(keys))
 	for i, key := range keys {
-		segments[i] = m.segmentOf(m.hash(key))
+		segments[i] = m.data.SegmentOf(m.data.Hash(key))
 	}
 	return m.Hold(ctx, mode, segments, func() error {
-		entries := make([]entry, len(keys))
+		entries := make([]chronicle.Entry, len(keys))
 		for i, key := range keys {
-			if err := m.find(segments[i], m.hash(key), key, &entries[i]); errors.Is(err, ErrNotFound) {
-				entries[i] = entry{}
+			if err := m.find(segments[i], m.data.Hash(key), key, &entries[i]); errors.Is(err, ErrNotFound) {
+				entries[i] = chronicle.Entry{}
 			} else if err != nil {
 				return err
 			}
@@ -113,8 +114,8 @@ func (m *Map) checkWalkable(ctx context.Context) error {
 		return offheap.ErrClosed
 	case m.readOnly():
 		return offheap.ErrReadOnly
-	case m.unreadable != nil:
-		return m.unreadable
+	case m.data.Unreadable != nil:
+		return m.data.Unreadable
 	}
 	return ctx.Err()
 }

@@ -6,6 +6,7 @@ import (
 	"iter"
 	"runtime"
 
+	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
@@ -35,12 +36,12 @@ func (m *Map) Segment(index int) (*Segment, error) {
 
 // SegmentFor returns the segment that holds key, or would hold it.
 func (m *Map) SegmentFor(key []byte) *Segment {
-	s := m.segment(m.segmentOf(m.hash(key)))
+	s := m.segment(m.data.SegmentOf(m.data.Hash(key)))
 	return &s
 }
 
 func (m *Map) segment(index int) Segment {
-	return Segment{wait.Handle{Word: wordAt(m.mem, m.segmentAt(index)), Gate: m.gate}, m, index}
+	return Segment{wait.Handle{Word: wordAt(m.data.Mem, m.data.SegmentAt(index)), Gate: m.gate}, m, index}
 }
 
 func (m *Map) checkIndex(index int) error {
@@ -57,11 +58,24 @@ func segmentError(index int, err error) error {
 	return fmt.Errorf("segment %d: %w", index, err)
 }
 
+// find sets e to the entry of a key. The caller holds a lock on the segment.
+func (m *Map) find(segment int, hash uint64, key []byte, e *chronicle.Entry) error {
+	return entryError(segment, m.data.Find(segment, hash, key, e))
+}
+
+// entryError names the segment, unless the error only says that a key is absent.
+func entryError(index int, err error) error {
+	if err == nil || err == ErrNotFound { //nolint:errorlint // it comes bare, and often
+		return err
+	}
+	return segmentError(index, err)
+}
+
 // Index returns what Java calls segmentIndex.
 func (s *Segment) Index() int { return s.index }
 
 // Offset returns where in the file the segment's lock word lies.
-func (s *Segment) Offset() int64 { return s.m.segmentAt(s.index) }
+func (s *Segment) Offset() int64 { return s.m.data.SegmentAt(s.index) }
 
 // Counters are a segment's own bookkeeping.
 type Counters struct {
@@ -74,19 +88,11 @@ type Counters struct {
 // the caller holds the update or write lock.
 func (s *Segment) Counters() (Counters, error) {
 	defer runtime.KeepAlive(s)
-	var c Counters
 	if s.m.file.Closed() {
-		return c, segmentError(s.index, offheap.ErrClosed)
+		return Counters{}, segmentError(s.index, offheap.ErrClosed)
 	}
-	var t tier
-	for s.m.begin(&t, s.index); ; {
-		mem, at := s.m.counters(&t)
-		deleted := int64(load32(mem, at.deleted))
-		c = Counters{c.Entries + int64(load32(mem, at.entries)) - deleted, c.Deleted + deleted, c.Tiers + 1}
-		if more, err := s.m.advance(&t); !more {
-			return c, segmentError(s.index, err)
-		}
-	}
+	c, err := s.m.data.Counters(s.index)
+	return Counters(c), segmentError(s.index, err)
 }
 
 // Find is [Map.View] for a caller that already holds a lock on s, in any mode. The
@@ -96,12 +102,12 @@ func (s *Segment) Counters() (Counters, error) {
 // [rwulock.ErrOutOfRange] for a key of another segment.
 func (s *Segment) Find(key []byte) ([]byte, error) {
 	defer runtime.KeepAlive(s)
-	var e entry
+	var e chronicle.Entry
 	state := s.State()
 	if _, err := s.findHeld(key, state.Readers() > 0 || state.UpdateLocked() || state.WriteLocked(), &e); err != nil {
 		return nil, err
 	}
-	return e.value(), nil
+	return e.Value(), nil
 }
 
 // Replace is [Map.Modify] for a caller that already holds the write lock on s. It
@@ -111,21 +117,21 @@ func (s *Segment) Replace(key, value []byte) error {
 	if err := s.m.checkChangeable(); err != nil {
 		return err
 	}
-	var e entry
+	var e chronicle.Entry
 	hash, err := s.findHeld(key, s.State().WriteLocked(), &e)
 	if err != nil {
 		return err
 	}
-	if err := s.m.checkStore(&e, hash, len(value)); err != nil {
+	if err := s.m.data.CheckStore(&e, hash, len(value)); err != nil {
 		return err
 	}
-	s.m.store(&e, hash, value)
+	s.m.data.Store(&e, hash, value)
 	return nil
 }
 
-func (s *Segment) findHeld(key []byte, held bool, e *entry) (hash uint64, err error) {
-	hash = s.m.hash(key)
-	switch home := s.m.segmentOf(hash); {
+func (s *Segment) findHeld(key []byte, held bool, e *chronicle.Entry) (hash uint64, err error) {
+	hash = s.m.data.Hash(key)
+	switch home := s.m.data.SegmentOf(hash); {
 	case s.m.file.Closed():
 		err = offheap.ErrClosed
 	case s.m.readOnly():
@@ -151,10 +157,10 @@ func (s *Segment) All(ctx context.Context) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
 		more := true
 		err := s.Update(ctx, func() error {
-			return s.m.walk(s.index, func(e Entry) bool {
-				more = yield(e, nil)
+			return segmentError(s.index, s.m.data.Walk(s.index, func(key, value []byte) bool {
+				more = yield(Entry{key, value}, nil)
 				return more
-			})
+			}))
 		})
 		if err != nil && more {
 			yield(Entry{}, err)

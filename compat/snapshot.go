@@ -2,7 +2,6 @@ package compat
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"sync"
@@ -115,12 +114,12 @@ func (s *snapshot) run(ctx context.Context) (err error) {
 	if s.stats.Size, err = s.m.file.Size(); err != nil {
 		return err
 	}
-	if s.stats.Size < s.m.bulksAt() {
+	if s.stats.Size < s.m.data.BulksAt() {
 		return fmt.Errorf("%w: the file was truncated to %d bytes", ErrDamaged, s.stats.Size)
 	}
 	// What the segments share comes first. After it each needs only its own tier.
-	firstTiers := s.m.tierAt(0)
-	for _, part := range [][2]int64{{0, firstTiers}, {s.m.bulksAt(), s.stats.Size}, {firstTiers, s.m.bulksAt()}} {
+	firstTiers := s.m.data.TierAt(0)
+	for _, part := range [][2]int64{{0, firstTiers}, {s.m.data.BulksAt(), s.stats.Size}, {firstTiers, s.m.data.BulksAt()}} {
 		if err := s.copy(ctx, part[0], part[1]); err != nil {
 			return err
 		}
@@ -139,7 +138,7 @@ func (s *snapshot) copy(ctx context.Context, from, to int64) error {
 		if s.Progress != nil {
 			s.Progress(s.done, s.stats.Size)
 		}
-		next, err := s.out.Step(from, to, s.m.quiesce)
+		next, err := s.out.Step(from, to, s.m.data.Quiesce)
 		switch {
 		case s.m.file.Closed():
 			return offheap.ErrClosed
@@ -149,9 +148,9 @@ func (s *snapshot) copy(ctx context.Context, from, to int64) error {
 			return err
 		}
 		s.done, from = s.done+next-from, next
-		if next > s.m.tierAt(0) && next <= s.m.bulksAt() {
+		if next > s.m.data.TierAt(0) && next <= s.m.data.BulksAt() {
 			s.mu.Lock()
-			err = s.holds.releaseBelow(int((next - s.m.tierAt(0)) / s.m.tierSize))
+			err = s.holds.releaseBelow(int((next - s.m.data.TierAt(0)) / s.m.data.TierSize))
 			s.mu.Unlock()
 			if err != nil {
 				return err
@@ -165,22 +164,4 @@ func (s *snapshot) releaseAll() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.holds.releaseAll()
-}
-
-// quiesce makes b, the file's bytes from off on, look as if nobody used the map. It
-// clears the locks, and the mark of a recovery that is waiting for us to close.
-func (l *layout) quiesce(b []byte, off int64) {
-	end := off + int64(len(b))
-	if off == 0 {
-		binary.LittleEndian.PutUint32(b[sizeWordAt:], uint32(l.headerTextSize))
-	}
-	clearLock := func(at int64) {
-		if at >= off && at < end {
-			clear(b[at-off:][:8])
-		}
-	}
-	clearLock(l.globalAt)
-	for i := max(off-l.segmentsAt, 0) / l.segmentStride; i < int64(l.header.Segments) && l.segmentAt(int(i)) < end; i++ {
-		clearLock(l.segmentAt(int(i)))
-	}
 }

@@ -27,7 +27,7 @@ func TestSnapshotIsTheFileWithNobodyInIt(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			m, ctx, path := openSample(t, name), t.Context(), newPath(t)
 			global, last := proctest.Must(m.GlobalLock()), segmentAt(m, m.Header().Segments-1)
-			m.mem[sizeWordAt+3] |= 0x80 // a recovery is waiting
+			m.data.Mem[sizeWordAt+3] |= 0x80 // a recovery is waiting
 			require.NoError(t, global.WriteLock(ctx))
 			require.NoError(t, last.ReadLock(ctx))
 

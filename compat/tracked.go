@@ -45,7 +45,7 @@ func OpenTracked(ctx context.Context, path string) (*Map, error) {
 		return nil, err
 	}
 	table, err := locktable.Beside(ctx, path, locktable.Config{Groups: []locktable.Group{
-		{Name: SegmentGroup, Locks: m.header.Segments, Offset: m.segmentsAt, Stride: m.segmentStride},
+		{Name: SegmentGroup, Locks: m.header.Segments, Offset: m.data.SegmentsAt, Stride: m.data.SegmentStride},
 	}})
 	if at := new(fs.PathError); errors.As(err, &at) && ctx.Err() == nil {
 		if side, _ := locktable.SidePath(path); at.Path == side {

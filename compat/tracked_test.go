@@ -123,9 +123,9 @@ func TestAWaitingGetIsTracked(t *testing.T) {
 
 // withOwners returns a sample whose side table has so many owners.
 func withOwners(t *testing.T, owners int) string {
-	path, l := samplePath(t, "long-long"), openSample(t, "long-long").layout
+	path, l := samplePath(t, "long-long"), openSample(t, "long-long").data.Layout
 	table, err := locktable.Beside(t.Context(), path, locktable.Config{Owners: owners, Groups: []locktable.Group{
-		{Name: SegmentGroup, Locks: 4, Offset: l.segmentsAt, Stride: l.segmentStride},
+		{Name: SegmentGroup, Locks: 4, Offset: l.SegmentsAt, Stride: l.SegmentStride},
 	}})
 	require.NoError(t, err)
 	require.NoError(t, table.Close())

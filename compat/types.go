@@ -4,10 +4,21 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math"
-	"strings"
 	"unicode/utf16"
 	"unicode/utf8"
+
+	"github.com/seglock/seglock/internal/chronicle"
 )
+
+// A Header is what a map's file says about it. It never changes. Its strings come
+// from the file: escape them before they reach a terminal.
+type Header struct {
+	Version    string // the release of Chronicle Map that created the file
+	Segments   int
+	Key, Value Type
+	Checksums  bool // whether each entry has one
+	Replicated bool
+}
 
 // A Type is the type of a map's keys or of its values.
 type Type struct {
@@ -58,9 +69,9 @@ var formOfDataAccess = map[string]Form{
 	"net.openhft.chronicle.set.DummyValueMarshaller": None,
 }
 
-func parseType(f *fields, role string) Type {
-	access := strings.TrimPrefix(f.class(role+"DataAccess"), marshallerPackage)
-	return Type{Class: f.class(role + "Class"), Form: formOfDataAccess[access]}
+func headerOf(l *chronicle.Layout) Header {
+	typeOf := func(t chronicle.Type) Type { return Type{t.Class, formOfDataAccess[t.DataAccess]} }
+	return Header{l.Version, l.Segments, typeOf(l.Key), typeOf(l.Value), l.Checksums, l.Replicated}
 }
 
 // AppendInteger appends the stored form of a Java Integer to b.
@@ -103,7 +114,7 @@ func isASCII(s string) bool {
 // ParseInteger undoes [AppendInteger]. It fails with [ErrLength] unless b has 4 bytes.
 func ParseInteger(b []byte) (int32, error) {
 	if len(b) != 4 {
-		return 0, lengthError(len(b), 4)
+		return 0, chronicle.LengthError(len(b), 4)
 	}
 	return int32(binary.LittleEndian.Uint32(b)), nil
 }
@@ -111,7 +122,7 @@ func ParseInteger(b []byte) (int32, error) {
 // ParseLong undoes [AppendLong]. It fails with [ErrLength] unless b has 8 bytes.
 func ParseLong(b []byte) (int64, error) {
 	if len(b) != 8 {
-		return 0, lengthError(len(b), 8)
+		return 0, chronicle.LengthError(len(b), 8)
 	}
 	return int64(binary.LittleEndian.Uint64(b)), nil
 }
@@ -138,8 +149,4 @@ func ParseString(b []byte) string {
 		units, b = utf16.AppendRune(units, r), b[n:]
 	}
 	return string(utf16.Decode(units))
-}
-
-func lengthError(got, want int) error {
-	return fmt.Errorf("%w: %d bytes where %d are needed", ErrLength, got, want)
 }

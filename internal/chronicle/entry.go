@@ -1,4 +1,4 @@
-package compat
+package chronicle
 
 import (
 	"bytes"
@@ -6,10 +6,10 @@ import (
 	"fmt"
 )
 
-// A stored entry is: key size, key, replication data, value size, padding, value,
+// An Entry is one in the file's own memory. It is: key size, key, replication data, value size, padding, value,
 // checksum. Only the key and the value are always there.
-type entry struct {
-	key []byte
+type Entry struct {
+	Key []byte
 	// tail runs from the end of the key to the end of the value, and its capacity
 	// takes in the checksum.
 	tail    []byte
@@ -24,27 +24,28 @@ const (
 	replicationSize = 10
 )
 
-func (e *entry) value() []byte { return e.tail[e.valueAt:len(e.tail):len(e.tail)] }
+// Value returns the value, which is nil for the zero Entry.
+func (e *Entry) Value() []byte { return e.tail[e.valueAt:len(e.tail):len(e.tail)] }
 
-func (l *layout) deleted(e *entry) bool {
-	if !l.header.Replicated {
+func (l *Layout) deleted(e *Entry) bool {
+	if !l.Replicated {
 		return false
 	}
 	mark := e.tail[replicationSize-1] // a boolean of Chronicle Bytes
 	return mark != 0 && mark != 'N' && mark != 'n'
 }
 
-func (l *layout) slot(t *tier, i int64) uint64 {
+func (l *Layout) slot(t *tier, i int64) uint64 {
 	if l.slotSize == 4 {
 		return uint64(load32(t.mem, 4*i))
 	}
 	return load64(t.mem, 8*i)
 }
 
-// find sets e to the entry of a key. The caller holds a lock on the segment.
-func (m *Map) find(segment int, hash uint64, key []byte, e *entry) error {
-	if m.unreadable != nil {
-		return m.unreadable
+// Find sets e to the entry of a key. The caller holds a lock on the segment.
+func (m *File) Find(segment int, hash uint64, key []byte, e *Entry) error {
+	if m.Unreadable != nil {
+		return m.Unreadable
 	}
 	// A slot holds part of the hash, never zero, and above that the entry's chunk.
 	want := hash >> (m.splitShift & 63) & m.keyMask
@@ -55,7 +56,7 @@ func (m *Map) find(segment int, hash uint64, key []byte, e *entry) error {
 	for m.begin(&t, segment); ; {
 		for probe := int64(0); ; probe++ {
 			if probe == m.slots {
-				return segmentError(segment, fmt.Errorf("%w: a tier has no empty slot", ErrDamaged))
+				return fmt.Errorf("%w: a tier has no empty slot", ErrDamaged)
 			}
 			slot := m.slot(&t, (int64(want)+probe)&(m.slots-1))
 			if slot == 0 {
@@ -65,9 +66,9 @@ func (m *Map) find(segment int, hash uint64, key []byte, e *entry) error {
 				continue
 			}
 			if !m.decode(&t, slot, e) {
-				return segmentError(segment, entryError(&t, slot))
+				return entryError(&t, slot)
 			}
-			if bytes.Equal(e.key, key) {
+			if bytes.Equal(e.Key, key) {
 				if m.deleted(e) {
 					return ErrNotFound
 				}
@@ -75,33 +76,33 @@ func (m *Map) find(segment int, hash uint64, key []byte, e *entry) error {
 			}
 		}
 		if more, err := m.advance(&t); err != nil {
-			return segmentError(segment, err)
+			return err
 		} else if !more {
 			return ErrNotFound
 		}
 	}
 }
 
-// walk yields the entries of a segment. The caller holds its update lock: under a
+// Walk yields the entries of a segment. The caller holds its update lock: under a
 // read lock, an entry that is moving between tiers can be seen in both.
-func (m *Map) walk(segment int, yield func(Entry) bool) error {
-	if m.unreadable != nil {
-		return m.unreadable
+func (m *File) Walk(segment int, yield func(key, value []byte) bool) error {
+	if m.Unreadable != nil {
+		return m.Unreadable
 	}
-	var e entry
+	var e Entry
 	var t tier
 	for m.begin(&t, segment); ; {
 		for i := range m.slots {
 			switch slot := m.slot(&t, i); {
 			case slot == 0:
 			case !m.decode(&t, slot, &e):
-				return segmentError(segment, entryError(&t, slot))
-			case !m.deleted(&e) && !yield(Entry{e.key, e.value()}):
+				return entryError(&t, slot)
+			case !m.deleted(&e) && !yield(e.Key, e.Value()):
 				return nil
 			}
 		}
 		if more, err := m.advance(&t); !more {
-			return segmentError(segment, err)
+			return err
 		}
 	}
 }
@@ -112,19 +113,19 @@ func entryError(t *tier, slot uint64) error {
 
 // decode sets e to the entry that a slot points to, and reports whether it lies
 // within its tier.
-func (l *layout) decode(t *tier, slot uint64, e *entry) bool {
+func (l *Layout) decode(t *tier, slot uint64, e *Entry) bool {
 	chunk := slot >> (l.keyBits & 63) & l.chunkMask
-	if chunk >= uint64(l.chunks) {
+	if chunk >= uint64(l.Chunks) {
 		return false
 	}
-	start := l.chunksAt + int64(chunk)*l.chunkSize
+	start := l.ChunksAt + int64(chunk)*l.ChunkSize
 	keyAt, keySize := start, l.keySize
 	if keySize == stopBit {
 		keyAt, keySize = readSize(t.mem, keyAt)
 	}
 	keyEnd := keyAt + keySize
 	valueAt := keyEnd
-	if l.header.Replicated {
+	if l.Replicated {
 		valueAt += replicationSize
 	}
 	valueSize := l.valueSize
@@ -137,13 +138,13 @@ func (l *layout) decode(t *tier, slot uint64, e *entry) bool {
 	}
 	valueEnd := valueAt + valueSize
 	end := valueEnd
-	if l.header.Checksums {
+	if l.Checksums {
 		end += checksumSize
 	}
 	if end > int64(len(t.mem)) {
 		return false
 	}
-	e.key, e.tail, e.valueAt = t.mem[keyAt:keyEnd:keyEnd], t.mem[keyEnd:valueEnd:end], valueAt-keyEnd
+	e.Key, e.tail, e.valueAt = t.mem[keyAt:keyEnd:keyEnd], t.mem[keyEnd:valueEnd:end], valueAt-keyEnd
 	e.size = end - start
 	return true
 }
@@ -159,31 +160,32 @@ func readSize(mem []byte, at int64) (next, size int64) {
 	return at + int64(n), int64(v)
 }
 
-// checkStore says why e cannot be given a new value of n bytes, if so.
-func (l *layout) checkStore(e *entry, hash uint64, n int) error {
-	if n != len(e.value()) {
-		return lengthError(n, len(e.value()))
+// CheckStore says why e cannot be given a new value of n bytes, if so.
+func (l *Layout) CheckStore(e *Entry, hash uint64, n int) error {
+	if n != len(e.Value()) {
+		return LengthError(n, len(e.Value()))
 	}
 	// Java reserves room for the checksum before the padding, but writes it after the
 	// value. With aligned values it can thus fall on the start of the next entry.
 	reserved := alignUp(e.head+checksumSize, l.alignment) + alignUp(int64(n), l.alignment)
-	if l.header.Checksums && e.size > (reserved+l.chunkSize-1)/l.chunkSize*l.chunkSize && !e.sound(hash) {
+	if l.Checksums && e.size > (reserved+l.ChunkSize-1)/l.ChunkSize*l.ChunkSize && !e.Sound(hash) {
 		return fmt.Errorf("%w: Java left no room for this entry's checksum, so renewing it could overwrite the next entry", ErrDamaged)
 	}
 	return nil
 }
 
-func (e *entry) storedChecksum() []byte { return e.tail[len(e.tail):cap(e.tail)] }
+func (e *Entry) storedChecksum() []byte { return e.tail[len(e.tail):cap(e.tail)] }
 
-func (e *entry) sound(hash uint64) bool {
+// Sound reports whether the entry matches its checksum, which it must have.
+func (e *Entry) Sound(hash uint64) bool {
 	return binary.LittleEndian.Uint32(e.storedChecksum()) == e.checksum(hash)
 }
 
-// store overwrites e's value and renews its checksum. The caller holds the write
-// lock, and has called checkStore.
-func (l *layout) store(e *entry, hash uint64, value []byte) {
-	copy(e.value(), value)
-	if l.header.Checksums {
+// Store overwrites e's value and renews its checksum. The caller holds the write
+// lock, and has called CheckStore.
+func (l *Layout) Store(e *Entry, hash uint64, value []byte) {
+	copy(e.Value(), value)
+	if l.Checksums {
 		binary.LittleEndian.PutUint32(e.storedChecksum(), e.checksum(hash))
 	}
 }

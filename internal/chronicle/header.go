@@ -1,4 +1,4 @@
-package compat
+package chronicle
 
 import (
 	"errors"
@@ -7,27 +7,21 @@ import (
 	"strings"
 )
 
-// A Header is what a map's file says about it. It never changes. Its strings come
-// from the file: escape them before they reach a terminal.
-type Header struct {
-	Version    string // the release of Chronicle Map that created the file
+// A Layout is where everything lies in a file. parseHeader checks that the parts of
+// a tier fit into it and that no sum of these numbers overflows.
+type Layout struct {
+	Version    string
 	Segments   int
 	Key, Value Type
-	Checksums  bool // whether each entry has one
+	Checksums  bool
 	Replicated bool
-}
-
-// layout is where everything lies in a file. parseHeader checks that the parts of
-// a tier fit into it and that no sum of these numbers overflows.
-type layout struct {
-	header Header
 
 	// Within the file. Only the stride comes from the header's text.
-	headerTextSize                      int
-	globalAt, segmentsAt, segmentStride int64
+	HeaderTextSize                      int
+	GlobalAt, SegmentsAt, SegmentStride int64
 	wideGlobalState                     bool // as a replicated map has it
 
-	signedIntegerKeys bool // see hash
+	signedIntegerKeys bool // see Hash
 
 	// A key's hash picks its segment by a mask or, failing that, a modulus, and
 	// what is left after the shift picks its slot.
@@ -35,18 +29,28 @@ type layout struct {
 	splitShift              uint
 
 	// Within a tier.
-	tierSize, countersAt, chunksAt     int64
-	slots, slotSize, chunks, chunkSize int64
+	TierSize, CountersAt, ChunksAt     int64
+	slots, slotSize, Chunks, ChunkSize int64
 	keyBits                            uint
 	keyMask, chunkMask                 uint64
 
 	// Within a bulk of extra tiers.
-	bulkSize, bulkTiersAt, tiersInBulk int64
+	BulkSize, bulkTiersAt, tiersInBulk int64
 
 	// Within an entry.
 	keySize, valueSize int64 // or stopBit
 	alignment          int64
-	unreadable         error // why the entries cannot be read, if so
+	Unreadable         error // why the entries cannot be read, if so
+}
+
+// A Type is how the header describes the keys or the values.
+type Type struct {
+	Class      string
+	DataAccess string // its class, without the package if that is Chronicle's usual one
+}
+
+func parseType(f *fields, role string) Type {
+	return Type{f.class(role + "Class"), strings.TrimPrefix(f.class(role+"DataAccess"), marshallerPackage)}
 }
 
 const (
@@ -65,19 +69,19 @@ const (
 	tierCountersSize  = 64
 )
 
-func parseHeader(text string) (*layout, error) {
+func parseHeader(text string) (*Layout, error) {
 	f, err := parseFields(text)
 	if err != nil {
 		return nil, err
 	}
-	l := &layout{header: Header{
+	l := &Layout{
 		Version:   f.text["dataFileVersion"],
 		Segments:  int(f.number("actualSegments", 1, maxCount)),
 		Key:       parseType(f, "key"),
 		Value:     parseType(f, "value"),
 		Checksums: f.flag("checksumEntries"),
-	}}
-	l.segmentStride = f.multiple("segmentHeaderSize", 8, segmentHeaderSize, 1<<16)
+	}
+	l.SegmentStride = f.multiple("segmentHeaderSize", 8, segmentHeaderSize, 1<<16)
 	l.parseSplitting(f)
 	l.parseTiers(f)
 	l.keySize = l.parseSize(f, "keySizeMarshaller")
@@ -86,9 +90,9 @@ func parseHeader(text string) (*layout, error) {
 	switch class := f.class(""); class {
 	case mapPackage + "VanillaChronicleMap":
 	case mapPackage + "ReplicatedChronicleMap":
-		l.header.Replicated = true
+		l.Replicated = true
 	default:
-		l.unreadable = fmt.Errorf("%w: the entries of a map of class %.200q cannot be read", errors.ErrUnsupported, class)
+		l.Unreadable = fmt.Errorf("%w: the entries of a map of class %.200q cannot be read", errors.ErrUnsupported, class)
 	}
 	l.signedIntegerKeys = f.class("keyDataAccess") == marshallerPackage+"IntegerDataAccess"
 	switch class := f.text["globalMutableStateClass"]; class {
@@ -104,8 +108,8 @@ func parseHeader(text string) (*layout, error) {
 	return l, nil
 }
 
-func (l *layout) parseSplitting(f *fields) {
-	n := int64(l.header.Segments)
+func (l *Layout) parseSplitting(f *fields) {
+	n := int64(l.Segments)
 	switch strings.TrimPrefix(f.class("hashSplitting"), splittingClass) {
 	case "ForSingleSegment":
 		f.number("actualSegments", 1, 1)
@@ -119,42 +123,42 @@ func (l *layout) parseSplitting(f *fields) {
 	}
 }
 
-func (l *layout) parseTiers(f *fields) {
-	l.tierSize = f.multiple("tierSize", 8, tierCountersSize, maxBytes/int64(l.header.Segments))
+func (l *Layout) parseTiers(f *fields) {
+	l.TierSize = f.multiple("tierSize", 8, tierCountersSize, maxBytes/int64(l.Segments))
 	l.slotSize = f.powerOfTwo("tierHashLookupSlotSize", 4, 8)
-	l.slots = f.powerOfTwo("tierHashLookupCapacity", 1, l.tierSize/l.slotSize)
+	l.slots = f.powerOfTwo("tierHashLookupCapacity", 1, l.TierSize/l.slotSize)
 	// In real files the two need not fill the slot.
 	keyBits := f.number("tierHashLookupKeyBits", 1, 8*l.slotSize)
 	chunkBits := f.number("tierHashLookupValueBits", 0, 8*l.slotSize-keyBits)
 	l.keyBits, l.keyMask, l.chunkMask = uint(keyBits), 1<<keyBits-1, 1<<chunkBits-1
 
-	l.countersAt = f.multiple("tierHashLookupOuterSize", 8, l.slots*l.slotSize, l.tierSize-tierCountersSize)
-	l.chunksAt = l.countersAt + tierCountersSize +
-		f.number("tierFreeListOuterSize", 0, l.tierSize) + f.number("tierEntrySpaceInnerOffset", 0, l.tierSize)
-	l.chunks = f.number("actualChunksPerSegmentTier", 1, maxCount)
-	l.chunkSize = f.number("chunkSize", 1, (l.tierSize-l.chunksAt)/l.chunks)
+	l.CountersAt = f.multiple("tierHashLookupOuterSize", 8, l.slots*l.slotSize, l.TierSize-tierCountersSize)
+	l.ChunksAt = l.CountersAt + tierCountersSize +
+		f.number("tierFreeListOuterSize", 0, l.TierSize) + f.number("tierEntrySpaceInnerOffset", 0, l.TierSize)
+	l.Chunks = f.number("actualChunksPerSegmentTier", 1, maxCount)
+	l.ChunkSize = f.number("chunkSize", 1, (l.TierSize-l.ChunksAt)/l.Chunks)
 
-	l.tiersInBulk = f.powerOfTwo("tiersInBulk", 1, maxBytes/l.tierSize)
+	l.tiersInBulk = f.powerOfTwo("tiersInBulk", 1, maxBytes/l.TierSize)
 	l.bulkTiersAt = f.multiple("tierBulkInnerOffsetToTiers", 8, 0, maxBytes)
-	l.bulkSize = f.multiple("tierBulkSizeInBytes", 8, l.bulkTiersAt+l.tiersInBulk*l.tierSize, 2*maxBytes)
+	l.BulkSize = f.multiple("tierBulkSizeInBytes", 8, l.bulkTiersAt+l.tiersInBulk*l.TierSize, 2*maxBytes)
 }
 
-func (l *layout) parseSize(f *fields, name string) int64 {
+func (l *Layout) parseSize(f *fields, name string) int64 {
 	switch class := f.class(name); class {
 	case marshallerPackage + "ConstantSizeMarshaller":
 		return f.number(name+".constantSize", 0, maxBytes)
 	case marshallerPackage + "StopBitSizeMarshaller":
 	default:
-		l.unreadable = fmt.Errorf("%w: entries cannot be read without the Java code of the %s %.200q", errors.ErrUnsupported, name, class)
+		l.Unreadable = fmt.Errorf("%w: entries cannot be read without the Java code of the %s %.200q", errors.ErrUnsupported, name, class)
 	}
 	return stopBit
 }
 
-// segmentAt returns the offset of a segment's header, which begins with its lock.
-func (l *layout) segmentAt(i int) int64 { return l.segmentsAt + int64(i)*l.segmentStride }
+// SegmentAt returns the offset of a segment's header, which begins with its lock.
+func (l *Layout) SegmentAt(i int) int64 { return l.SegmentsAt + int64(i)*l.SegmentStride }
 
-// tierAt returns the offset of a segment's first tier.
-func (l *layout) tierAt(i int) int64 { return l.segmentAt(l.header.Segments) + int64(i)*l.tierSize }
+// TierAt returns the offset of a segment's first tier.
+func (l *Layout) TierAt(i int) int64 { return l.SegmentAt(l.Segments) + int64(i)*l.TierSize }
 
-// bulksAt returns the offset of the extra tiers, where a map that has not grown ends.
-func (l *layout) bulksAt() int64 { return l.tierAt(l.header.Segments) }
+// BulksAt returns the offset of the extra tiers, where a map that has not grown ends.
+func (l *Layout) BulksAt() int64 { return l.TierAt(l.Segments) }

@@ -1,10 +1,8 @@
-package compat
+package chronicle
 
 import (
 	"sync/atomic"
 	"unsafe"
-
-	"github.com/seglock/seglock/internal/word"
 )
 
 // JVMs change slots and counters beside our readers, so these are read atomically.
@@ -17,8 +15,4 @@ func load32(mem []byte, off int64) uint32 {
 
 func load64(mem []byte, off int64) uint64 {
 	return atomic.LoadUint64((*uint64)(unsafe.Pointer((*[8]byte)(mem[off:]))))
-}
-
-func wordAt(mem []byte, off int64) *word.Word {
-	return (*word.Word)(unsafe.Pointer((*[8]byte)(mem[off:])))
 }

@@ -1,4 +1,4 @@
-package compat
+package chronicle
 
 import (
 	"encoding/binary"
@@ -16,10 +16,10 @@ const (
 	prime5 = 0x27d4eb2f165667c5
 )
 
-// hash returns the XXH64 that places a key. Numbers are hashed here, since the call
+// Hash returns the XXH64 that places a key. Numbers are hashed here, since the call
 // into the library would be a quarter of their lookup, and since Chronicle extended
 // the sign of an Integer before 3.13.
-func (l *layout) hash(key []byte) uint64 {
+func (l *Layout) Hash(key []byte) uint64 {
 	var h uint64
 	switch len(key) {
 	case 8:
@@ -39,7 +39,8 @@ func (l *layout) hash(key []byte) uint64 {
 	return h ^ h>>32
 }
 
-func (l *layout) segmentOf(hash uint64) int {
+// SegmentOf returns the segment of a key with this hash.
+func (l *Layout) SegmentOf(hash uint64) int {
 	if l.splitModulus != 0 {
 		return int(uint32(hash) &^ (1 << 31) % l.splitModulus)
 	}
@@ -47,11 +48,11 @@ func (l *layout) segmentOf(hash uint64) int {
 }
 
 // checksum mixes the hashes of key and tail as CityHash does two words.
-func (e *entry) checksum(keyHash uint64) uint32 {
+func (e *Entry) checksum(keyHash uint64) uint32 {
 	sum := keyHash
 	if len(e.tail) > 0 {
 		const k = 0x9ae16a3b2f90404f
-		factor := k + 2*uint64(len(e.key))
+		factor := k + 2*uint64(len(e.Key))
 		scramble := func(x uint64) uint64 { return x*factor ^ x*factor>>47 }
 		first, last := keyHash+k, xxhash.Sum64(e.tail)
 		u := bits.RotateLeft64(last, -37)*factor + first

@@ -1,12 +1,10 @@
-package compat
+package chronicle
 
 import (
 	"fmt"
 	"sort"
 	"sync"
 	"sync/atomic"
-
-	"github.com/seglock/seglock/offheap"
 )
 
 // A segment is a chain of tiers, each a small hash table with its entries.
@@ -21,21 +19,21 @@ type tier struct {
 type counterOffsets struct{ next, entries, deleted int64 }
 
 // counters returns a first tier's segment header, or an extra tier's own counters.
-func (m *Map) counters(t *tier) ([]byte, counterOffsets) {
-	if t.index <= uint64(m.header.Segments) {
-		return m.mem[m.segmentAt(int(t.index-1)):], counterOffsets{16, 8, 24}
+func (m *File) counters(t *tier) ([]byte, counterOffsets) {
+	if t.index <= uint64(m.Segments) {
+		return m.Mem[m.SegmentAt(int(t.index-1)):], counterOffsets{16, 8, 24}
 	}
-	return t.mem[m.countersAt:], counterOffsets{0, 32, 36}
+	return t.mem[m.CountersAt:], counterOffsets{0, 32, 36}
 }
 
 // begin moves t to the first tier of a segment.
-func (m *Map) begin(t *tier, segment int) {
-	at := m.tierAt(segment)
-	t.mem, t.at, t.index = m.mem[at:at+m.tierSize], at, uint64(segment)+1
+func (m *File) begin(t *tier, segment int) {
+	at := m.TierAt(segment)
+	t.mem, t.at, t.index = m.Mem[at:at+m.TierSize], at, uint64(segment)+1
 }
 
 // advance moves t to the next tier of its chain, if there is one.
-func (m *Map) advance(t *tier) (bool, error) {
+func (m *File) advance(t *tier) (bool, error) {
 	counters, at := m.counters(t)
 	next := load64(counters, at.next)
 	if next == 0 {
@@ -43,17 +41,17 @@ func (m *Map) advance(t *tier) (bool, error) {
 	}
 	// Java hands tiers out in ascending order and never frees one. Insisting on that
 	// rules out cycles.
-	if next <= max(t.index, uint64(m.header.Segments)) || next > maxBytes/uint64(m.tierSize) {
+	if next <= max(t.index, uint64(m.Segments)) || next > maxBytes/uint64(m.TierSize) {
 		return false, fmt.Errorf("%w: its chain of tiers cannot go on to tier %d", ErrDamaged, next)
 	}
-	extra := int64(next) - int64(m.header.Segments) - 1
+	extra := int64(next) - int64(m.Segments) - 1
 	bulk := extra / m.tiersInBulk
 	r, err := m.extraRegion(bulk)
 	if err != nil {
 		return false, err
 	}
-	off := (bulk-r.first)*m.bulkSize + m.bulkTiersAt + extra%m.tiersInBulk*m.tierSize
-	t.mem, t.at, t.index = r.mem[off:off+m.tierSize], m.bulksAt()+r.first*m.bulkSize+off, next
+	off := (bulk-r.first)*m.BulkSize + m.bulkTiersAt + extra%m.tiersInBulk*m.TierSize
+	t.mem, t.at, t.index = r.mem[off:off+m.TierSize], m.BulksAt()+r.first*m.BulkSize+off, next
 	return true, nil
 }
 
@@ -76,7 +74,7 @@ func (e *extraTiers) load() (regions []region, end int64) {
 	return nil, 0
 }
 
-func (m *Map) extraRegion(bulk int64) (*region, error) {
+func (m *File) extraRegion(bulk int64) (*region, error) {
 	regions, end := m.extra.load()
 	if bulk >= end {
 		if err := m.mapBulks(bulk); err != nil {
@@ -88,24 +86,22 @@ func (m *Map) extraRegion(bulk int64) (*region, error) {
 }
 
 // mapBulks maps the rest of the file, which must include the given bulk.
-func (m *Map) mapBulks(bulk int64) error {
+func (m *File) mapBulks(bulk int64) error {
 	m.extra.growing.Lock()
 	defer m.extra.growing.Unlock()
 	regions, first := m.extra.load()
 	if bulk < first {
 		return nil
 	}
-	size, err := m.file.Size()
-	if m.file.Closed() {
-		return offheap.ErrClosed
-	} else if err != nil {
+	size, err := m.storage.Size()
+	if err != nil {
 		return err
 	}
-	end := (size - m.bulksAt()) / m.bulkSize
+	end := (size - m.BulksAt()) / m.BulkSize
 	if bulk >= end {
 		return fmt.Errorf("%w: its chain of tiers leads past the end of the file", ErrDamaged)
 	}
-	mem, err := m.file.Map(m.bulksAt()+first*m.bulkSize, (end-first)*m.bulkSize)
+	mem, err := m.storage.Map(m.BulksAt()+first*m.BulkSize, (end-first)*m.BulkSize)
 	if err != nil {
 		return err
 	}
