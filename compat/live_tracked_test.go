@@ -2,7 +2,9 @@ package compat
 
 import (
 	"context"
+	"os"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -42,36 +44,48 @@ var deaths = map[string]func(t *testing.T, p *jvm.Peer, path string, s *Segment)
 		p.Do("join", "w")
 		require.Zero(t, s.State())
 	},
-	"the next to open does so too": func(t *testing.T, p *jvm.Peer, path string, s *Segment) {
-		killHolding(t, path, "View")
-		p.Do("start", "w", "put", duelKey, 1)
-		untilWaiting(t, s)
-		recovered(t, path)
-		p.Do("join", "w")
-		require.Zero(t, s.State())
+	"without a survivor it is reported and left": func(t *testing.T, _ *jvm.Peer, path string, s *Segment) {
+		pid := killHolding(t, path, "View")
+		require.Equal(t, []locktable.Party{{PID: pid, Mode: rwulock.Read, Dead: true}}, statusOf(t, recovered(t, path)).Suspects)
+		require.EqualValues(t, 1, s.State())
+	},
+	"nothing is undone after a recovery that the dead held up": func(t *testing.T, p *jvm.Peer, path string, _ *Segment) {
+		p.Do("close")
+		child := proctest.Start(t, "use", path, "View")
+		child.Expect("holding")
+		p.Do("start", "r", "recover", path)
+		proctest.Until(t, "the recovery has marked the header", func() bool { return readFile(t, path)[11]&0x80 != 0 })
+		// As under relatime or noatime, nothing that the recovery still does changes this.
+		require.NoError(t, os.Chtimes(path, time.Now().Add(time.Hour), time.Time{}))
+		time.Sleep(120 * time.Millisecond) // lets the reader see the file's times, and makes no difference if it does not
+		child.Kill()
+		p.Do("join", "r")
+		p.Do("lock", duelKey, "read", "lock")
+		requireJavaKeepsItsRead(t, p, path)
 	},
 	"a dead waiter is undone": func(t *testing.T, p *jvm.Peer, path string, s *Segment) {
+		survivor := mustOpen(t, OpenTracked, path)
 		p.Do("lock", duelKey, "read", "lock")
 		proctest.Until(t, "a kill falls between two steps", func() bool {
 			child := proctest.Start(t, "use", path, "Write")
 			untilWaiting(t, s)
 			child.Kill()
-			dead := s.State()
-			m := recovered(t, path)
-			defer m.Close()
-			if len(statusOf(t, m).Suspects) == 0 {
-				return dead.Waiters() == 1
+			require.NoError(t, survivor.Table().Recover(t.Context()))
+			if len(statusOf(t, survivor).Suspects) == 0 {
+				return true
 			}
-			word := proctest.Must(rwulock.At(m.data.Mem, m.data.SegmentAt(s.Index())))
-			require.NoError(t, word.DeregisterWait())
+			require.True(t, proctest.Must(survivor.Table().Force(t.Context(), SegmentGroup, s.Index(), s.State(), 1)))
 			return false
 		})
 		requireJavaKeepsItsRead(t, p, path)
 	},
 	"a dead reader is undone only once": func(t *testing.T, p *jvm.Peer, path string, s *Segment) {
 		p.Do("lock", duelKey, "read", "lock")
-		killHolding(t, path, "View")
+		mustOpen(t, OpenTracked, path)
+		child := proctest.Start(t, "use", path, "View")
+		child.Expect("holding")
 		require.Equal(t, 2, s.State().Readers())
+		child.Kill()
 		requireJavaKeepsItsRead(t, p, path)
 	},
 	"nothing is undone after the same JVM has recovered the map": func(t *testing.T, p *jvm.Peer, path string, s *Segment) {

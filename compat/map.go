@@ -56,8 +56,11 @@ func Open(ctx context.Context, path string) (*Map, error) {
 // OpenReadOnly opens a map for inspection. It waits as [Open] does, but needs no
 // write permission and takes no lock of any kind, not even on the file. States and
 // counters can be read; whatever needs a lock fails with [offheap.ErrReadOnly].
+//
+// In an overlay's lower layer it shows a file that no writer will ever change, since the
+// first one gets a copy. From then on [Map.Check] fails, and the map must be opened again.
 func OpenReadOnly(ctx context.Context, path string) (*Map, error) {
-	return open(ctx, path, mapped.Options{ReadOnly: true, KeepAtime: true})
+	return open(ctx, path, mapped.Options{ReadOnly: true})
 }
 
 func open(ctx context.Context, path string, o mapped.Options) (*Map, error) {
@@ -91,8 +94,14 @@ func (m *Map) Close() error {
 }
 
 // Check reports whether the path still names the file that m has open, at its
-// full length. The errors are those of offheap's Check.
-func (m *Map) Check() error { return m.file.Check() }
+// full length. The errors are those of offheap's Check. For a tracked map it covers the
+// side table too.
+func (m *Map) Check() error {
+	if err := m.file.Check(); err != nil || m.Table() == nil {
+		return err
+	}
+	return m.Table().Check()
+}
 
 // Header describes the map.
 func (m *Map) Header() Header { return m.header }

@@ -83,12 +83,18 @@ type snapshot struct {
 	stats SnapshotStats
 	done  int64
 
-	mu    sync.Mutex // because the deadline releases from another goroutine
-	holds holds
+	mu       sync.Mutex // because the deadline releases from another goroutine
+	holds    holds
+	released error // what went wrong in release
 }
 
 func (s *snapshot) run(ctx context.Context) (err error) {
-	defer func() { err = errors.Join(err, s.releaseAll()) }()
+	defer func() {
+		s.release()
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		err = errors.Join(err, s.released)
+	}()
 	if err := s.holds.begin(ctx, []int{0}); err != nil {
 		return err
 	}
@@ -108,7 +114,7 @@ func (s *snapshot) run(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	defer context.AfterFunc(ctx, func() { _ = s.releaseAll() })() // the copy fails anyway
+	defer context.AfterFunc(ctx, s.release)()
 
 	// With every segment held nobody adds a tier, so the size is settled too.
 	if s.stats.Size, err = s.m.file.Size(); err != nil {
@@ -160,8 +166,8 @@ func (s *snapshot) copy(ctx context.Context, from, to int64) error {
 	return nil
 }
 
-func (s *snapshot) releaseAll() error {
+func (s *snapshot) release() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.holds.releaseAll()
+	s.released = errors.Join(s.released, s.holds.releaseAll())
 }

@@ -25,8 +25,8 @@ const SegmentGroup = "segments"
 // by any method, is noted in a side table, at [locktable.SidePath], which is created
 // if need be. Nothing of that is written to the map's own file.
 //
-// If the process dies, any other that has the map open in this way, or opens it so
-// later, undoes the read locks and waits that it provably had, while JVMs run on.
+// If the process dies while another has the map open in this way, that one undoes the
+// read locks and waits that it provably had, while JVMs run on.
 // Its update and write locks, and whatever is in doubt, are reported by
 // [locktable.Table.Status] and left as they are. Nothing is known of a dead JVM's
 // holds, nor of those taken through [Open].
@@ -40,7 +40,7 @@ const SegmentGroup = "segments"
 //
 // It fails with [ErrSideTable] where only the table is at fault.
 func OpenTracked(ctx context.Context, path string) (*Map, error) {
-	m, err := open(ctx, path, mapped.Options{KeepAtime: true})
+	m, err := open(ctx, path, mapped.Options{})
 	if err != nil {
 		return nil, err
 	}

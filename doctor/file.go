@@ -43,7 +43,6 @@ func Open(ctx context.Context, path string) (*File, error) {
 }
 
 func (f *File) open(ctx context.Context) (err error) {
-	// As a map first: that leaves the access time alone, which a side table relies on.
 	m, notMap := compat.OpenReadOnly(ctx, f.path)
 	if notMap != nil && !errors.Is(notMap, compat.ErrNotMap) {
 		return notMap
@@ -66,11 +65,34 @@ func (f *File) open(ctx context.Context) (err error) {
 	} else if err != nil {
 		return err
 	}
-	if f.words, err = mapped.Open(words, mapped.Options{ReadOnly: true, KeepAtime: true}); err != nil {
+	if m == nil && words != f.tablePath && ofAMap(f.groups) {
+		if err := stillAMap(ctx, words); err != nil {
+			return err
+		}
+	}
+	if f.words, err = mapped.Open(words, mapped.Options{ReadOnly: true}); err != nil {
 		return err
 	}
 	f.probe, err = f.words.Map(0, 1)
 	return err
+}
+
+// ofAMap reports whether a side table is one that compat.OpenTracked has made.
+func ofAMap(groups []locktable.Group) bool {
+	const leastStride = 32 // the size of a segment's header
+	g := groups[0]
+	return len(groups) == 1 && g.Name == compat.SegmentGroup && g.Offset > 0 && g.Stride >= leastStride
+}
+
+// stillAMap keeps a ruined map from passing for some other file with a side table.
+func stillAMap(ctx context.Context, path string) error {
+	m, err := compat.OpenReadOnly(ctx, path)
+	if errors.Is(err, compat.ErrNotMap) {
+		return fmt.Errorf("%w, or was replaced: it has a map's side table, but: %w", compat.ErrDamaged, err)
+	} else if err != nil {
+		return err
+	}
+	return m.Close()
 }
 
 // openTable returns the path of the file that has the table's words.
@@ -97,7 +119,7 @@ func (f *File) attach() {
 		return
 	}
 	if f.table != nil {
-		_ = f.table.Close() // it is read-only
+		_ = f.table.Close() // it is read-only, so nothing can be lost
 	}
 	f.table, f.ignored = nil, nil
 	t, err := locktable.OpenReadOnly(f.tablePath)
@@ -164,7 +186,7 @@ func (f *File) offset(l LockID) (int64, error) {
 
 // openWords opens the file of the words for writing.
 func (f *File) openWords() (*mapped.File, error) {
-	file, err := mapped.Open(f.words.OS().Name(), mapped.Options{KeepAtime: true})
+	file, err := mapped.Open(f.words.OS().Name(), mapped.Options{})
 	if err != nil {
 		return nil, err
 	}
@@ -189,12 +211,27 @@ func (f *File) locate(file *mapped.File, locks []Status) (words []*word.Word, er
 	return words, err
 }
 
-// check fails if f is closed, or its path now names another file.
+// check fails if f is closed, or its path now names another file. It follows a file
+// that an overlay has copied up, perhaps for f itself.
 func (f *File) check() error {
+	var err error
 	if f.m != nil {
-		return f.m.Check()
+		err = f.m.Check()
+	} else {
+		err = f.table.Check()
 	}
-	return f.words.Check()
+	if !errors.Is(err, mapped.ErrCopiedUp) {
+		return err
+	}
+	now, cancel := context.WithTimeout(context.Background(), 0)
+	defer cancel()
+	live, err := Open(now, f.path)
+	if err != nil {
+		return err
+	}
+	err = f.Close()
+	*f = *live
+	return err
 }
 
 // writable calls fn with the table open for locking, which makes it undo what the

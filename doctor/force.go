@@ -20,7 +20,10 @@ type ForceOptions struct {
 // are dead. Each changes only if it still is as shown; the others are returned as
 // Remaining. Living tracked owners keep what they have. It never creates a side table.
 //
-// While the file is in use, whoever is queued behind a hold is taken to be alive. So
+// If a holder is alive after all, or had half written something, that loses data: copy
+// the file first.
+//
+// Unless the file is provably unused, whoever is queued behind a hold is taken to be alive. So
 // the waits of a held lock stay, and so does an update lock that waits for readers, as
 // in a JVM's put. If they are dead too, the lock is stuck again, and the next call
 // takes the next of them.
@@ -42,7 +45,7 @@ func (f *File) Force(ctx context.Context, shown map[LockID]rwulock.State, o Forc
 	if err != nil {
 		return r, err
 	}
-	inUse := sync.OnceValue(func() bool { return f.blind() != "" || f.obstacle() != "" })
+	inUse := sync.OnceValue(func() bool { return f.inUse() != "" })
 	var direct, tracked []plan
 	for _, l := range locks {
 		p := plan{Status: all[l]}

@@ -2,10 +2,12 @@ package doctor
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
 	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/locktable"
 )
 
@@ -80,6 +82,10 @@ func (f *File) Inspect(ctx context.Context, observation time.Duration) (*Report,
 	}
 	if f.ignored != nil {
 		r.Warnings = append(r.Warnings, "the side table is ignored: "+f.ignored.Error())
+	}
+	if f.m != nil && f.bare() && errors.Is(mapped.CheckUnclaimed(f.tablePath), mapped.ErrReplaced) {
+		r.Warnings = append(r.Warnings, "the side table was deleted while processes still use it: "+
+			"their holds look untracked, and nobody can open the map with tracking until they have closed it")
 	}
 	return r, nil
 }

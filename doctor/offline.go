@@ -16,7 +16,7 @@ import (
 var errNewcomer = errors.New("tracked processes keep using it")
 
 // clearOffline clears the read locks and waits of steady words, if nobody has the
-// file open, and brings their traces up to date.
+// file open for writing, and brings their traces up to date.
 func (f *File) clearOffline(ctx context.Context, r *Recovery, traces map[LockID]*trace) error {
 	var left []Status
 	for _, l := range sortedLocks(traces) {
@@ -28,7 +28,7 @@ func (f *File) clearOffline(ctx context.Context, r *Recovery, traces map[LockID]
 	if len(left) == 0 {
 		return nil
 	}
-	if r.InUse = cmp.Or(f.blind(), f.obstacle()); r.InUse != "" {
+	if r.InUse = f.inUse(); r.InUse != "" {
 		return nil
 	}
 	var err error
@@ -55,18 +55,20 @@ func (f *File) clearExclusively(ctx context.Context, r *Recovery, left []Status)
 			return nil, err
 		}
 	}
-	file, err := f.openWords()
-	if err != nil {
-		return nil, err
-	}
-	defer func() { err = errors.Join(err, file.Close()) }()
-	if ok, err := file.TryExclusive(); !ok {
+	// What the words have while nobody can write is the dead's, and stays so: newcomers
+	// take off only what they put on. A reset must not come between that look and the
+	// change, so this lock keeps out Chronicle's recovery, and shows in another like ours.
+	if ok, err := f.words.TryShare(); !ok {
 		r.InUse = fileLocked
 		return nil, err
 	}
+	defer func() { err = errors.Join(err, f.words.Unshare()) }()
 	f.attach()
-	now, err := f.sample()
-	if err := cmp.Or(err, f.check(), f.ignored); err != nil {
+	var now sample
+	if r.InUse = f.whileUnused(func() { now, err = f.sample() }); r.InUse != "" {
+		return nil, err
+	}
+	if err := cmp.Or(err, f.ignored); err != nil {
 		return nil, err
 	}
 	for _, s := range now {
@@ -74,16 +76,17 @@ func (f *File) clearExclusively(ctx context.Context, r *Recovery, left []Status)
 			return nil, errNewcomer
 		}
 	}
-	// After the words were read: whoever maps the file later has no part in them.
-	if r.InUse = cmp.Or(Users{Processes: f.users().Processes}.obstacle(), f.ownObstacle()); r.InUse != "" {
-		return nil, nil
+	file, err := f.openWords()
+	if err != nil {
+		return nil, err
 	}
+	defer func() { err = errors.Join(err, file.Close()) }()
 	words, err := f.locate(file, left)
 	if err != nil {
 		return nil, err
 	}
 	for i, s := range left {
-		if words[i].CompareAndSwap(s.State.bits(), s.State.bits()&exclusive) {
+		if now[s.LockID].State == s.State && words[i].CompareAndSwap(s.State.bits(), s.State.bits()&exclusive) {
 			cleared = append(cleared, s)
 		}
 	}

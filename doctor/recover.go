@@ -48,16 +48,12 @@ type Action struct {
 // the map's side table.
 //
 // The second clears the read locks and waits of JVMs and other untracked processes.
-// It needs a word that was steady for the time of observation, the exclusive file
-// lock and, on Linux, that no process is seen to have the file mapped for writing.
-// That includes the caller's, where a closed map, table or offheap.File counts for as
-// long as it or one of its locks is reachable. To learn that, Recover may run the
-// garbage collector. It never creates a side table.
-//
-// Two kinds of living holder cannot be noticed, and lose their read locks and waits:
-// one that takes no file lock and is hidden from the caller, and, on systems other
-// than Linux, one that has closed its [compat.Map] while holding, even in the caller's
-// own process.
+// It needs a word that was steady for the time of observation, and the kernel's proof
+// that nobody has the file open or mapped for writing. Only Linux gives that, to the
+// file's owner or root, and not on an overlay or FUSE. The caller's own process counts,
+// where a closed map, table or offheap.File stays mapped while it or one of its locks is
+// reachable. To learn that, Recover may run the garbage collector. It never creates a
+// side table.
 //
 // Update and write locks on words that JVMs may use are left alone, and reported
 // with whatever else remains. No entry is read. With an error it still returns what
@@ -85,7 +81,7 @@ func (f *File) Recover(ctx context.Context, o RecoverOptions) (*Recovery, error)
 		case err != nil:
 			return r, err
 		}
-		all := judge{f, observation, len(traces) > 0 && (r.InUse != "" || f.obstacle() != "")}.findings(traces)
+		all := judge{f, observation, len(traces) > 0 && (r.InUse != "" || f.inUse() != "")}.findings(traces)
 		r.Remaining = slices.DeleteFunc(all, func(f Finding) bool { return !f.Stuck })
 		return r, nil
 	}

@@ -106,7 +106,6 @@ func TestSuspectIsForgottenOnceCleared(t *testing.T) {
 	path := newMap(t)
 	holder(t, "tracked reader", path).Kill()
 	// For all that the table knows, Chronicle's recovery has run since.
-	require.NoError(t, os.Chtimes(path, time.Unix(1, 0), time.Unix(1, 0)))
 	f := mustOpen(t, path)
 	require.Len(t, proctest.Must(f.Inspect(t.Context(), briefly.Observation)).Locks[0].Suspects, 1)
 	assert.Empty(t, proctest.Must(f.Recover(t.Context(), briefly)).Remaining)

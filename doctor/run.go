@@ -7,10 +7,13 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"runtime"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
 	"github.com/seglock/seglock/timeout"
@@ -38,7 +41,7 @@ type RunOptions struct {
 //
 // Only the wait ends with ctx; for cmd there is [exec.CommandContext]. Should this
 // process be killed, its holds count as alive for as long as cmd lives, except on
-// Windows. See [locktable.Table.Inherit].
+// Windows. See [locktable.Table.Inherit]. A script without "#!" is run by /bin/sh.
 func (f *File) Run(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
 	switch err := cmp.Or(cmd.Err, f.checkLocks(o.Locks)); {
 	case err != nil:
@@ -80,6 +83,9 @@ func (f *File) runUntracked(ctx context.Context, cmd *exec.Cmd, o RunOptions) er
 	if err != nil {
 		return err
 	}
+	if err := f.check(); err != nil { // opening it may have copied it up
+		return errors.Join(err, m.Close())
+	}
 	segments := make([]int, len(o.Locks))
 	for i, l := range o.Locks {
 		segments[i] = l.Index
@@ -87,8 +93,35 @@ func (f *File) runUntracked(ctx context.Context, cmd *exec.Cmd, o RunOptions) er
 	waiting, cancel := o.limit(ctx)
 	defer cancel()
 	return closing(m.Close, func() error {
-		return m.Hold(waiting, o.Mode, segments, func() error { return supervise(ctx, cmd, o.Signals) })
+		return m.Hold(waiting, o.Mode, segments, func() error {
+			if runtime.GOOS == "windows" {
+				return supervise(ctx, cmd, o.Signals)
+			}
+			// The file lock keeps recoveries off the holds while cmd lives.
+			heir, err := f.words.Heir(mapped.Range{})
+			if err != nil {
+				return err
+			}
+			return closing(heir.Close, func() error {
+				if err := mapped.Bequeath(cmd, heir.OS()); err != nil {
+					return err
+				}
+				return supervise(ctx, cmd, o.Signals)
+			})
+		})
 	})
+}
+
+// start falls back on the shell, as execvp(3) does.
+func start(cmd *exec.Cmd) error {
+	unstarted := *cmd // a Cmd can be started only once, even if that fails
+	err := cmd.Start()
+	if !errors.Is(err, syscall.ENOEXEC) {
+		return err
+	}
+	*cmd = unstarted
+	cmd.Path, cmd.Args = "/bin/sh", append([]string{"/bin/sh", "--", cmd.Path}, cmd.Args[min(1, len(cmd.Args)):]...)
+	return cmd.Start()
 }
 
 func (o RunOptions) limit(ctx context.Context) (context.Context, context.CancelFunc) {
@@ -100,7 +133,7 @@ func supervise(ctx context.Context, cmd *exec.Cmd, signals <-chan os.Signal) err
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if err := cmd.Start(); err != nil {
+	if err := start(cmd); err != nil {
 		return err
 	}
 	ended := make(chan error, 1)

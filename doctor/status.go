@@ -131,6 +131,9 @@ func (f *File) refresh() error {
 func (f *File) poll(ctx context.Context, d time.Duration, fn func(sample) bool) error {
 	for end := time.Now().Add(d); ; {
 		began := time.Now()
+		if err := f.check(); err != nil {
+			return err
+		}
 		s, err := f.sample()
 		if err != nil || !fn(s) || !began.Before(end) {
 			return err

@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"cmp"
 	"fmt"
 	"runtime"
 	"time"
@@ -77,10 +78,26 @@ func (f *File) ownObstacle() string {
 	return ""
 }
 
-// blind says why the file's untracked users cannot be noticed at all, or is empty.
-func (f *File) blind() string {
-	if runtime.GOOS == "linux" || f.m != nil && runtime.GOOS != "windows" {
-		return ""
+// whileUnused calls fn if the kernel proves that nobody, however well hidden, has the file
+// open or mapped for writing. It returns why that did not hold to the end of fn, or "".
+func (f *File) whileUnused(fn func()) (why string) {
+	// What can be seen proves nothing, but makes the better report.
+	if why := f.obstacle(); why != "" {
+		return why
 	}
-	return "its users need not take a file lock, and this system does not list their mappings"
+	lease, err := f.words.Lease()
+	if err != nil {
+		return err.Error()
+	}
+	fn()
+	if !lease.Held() {
+		err = mapped.ErrInUse
+	}
+	if err = cmp.Or(err, lease.Release()); err != nil {
+		return err.Error()
+	}
+	return ""
 }
+
+// inUse says why the file may have a user that can hold a lock, or is empty.
+func (f *File) inUse() string { return f.whileUnused(func() {}) }

@@ -45,14 +45,14 @@ func (j judge) finding(t *trace) Finding {
 	switch {
 	case !s.State.Valid():
 		f.Verdict = fmt.Sprintf("the word is %#x, which no lock can be: it was overwritten", s.State.bits())
-		f.Next = j.repair() + "; or, to reset the word alone, run " + j.force(s.LockID, s.State.bits())
+		f.Next = j.repair() + "; or, to reset the word alone, " + j.force(s.LockID, s.State.bits())
 	case s.hasDead():
 		f.Verdict, f.Next = "left behind: "+describeDead(s), "run "+j.command("")
 	case s.Inconsistent:
 		f.Verdict = "marked inconsistent, so every acquire fails: a process died while it could write, " +
 			"or the table was in use when it was copied or the machine went down"
 		f.Next = "let the application repair the data under this lock; or, if you know the data to be whole, " +
-			"clear the mark with " + j.force(s.LockID, s.State.bits())
+			"clear the mark: " + j.force(s.LockID, s.State.bits())
 	case t.stuckHold() || t.stuckWait():
 		f.Verdict, f.Next = j.stuck(t), j.remedy(t)
 	default:
@@ -84,7 +84,7 @@ func (j judge) stuck(t *trace) string {
 
 func (j judge) remedy(t *trace) string {
 	s := t.last
-	force := "run " + j.force(s.LockID, t.floor)
+	force := j.force(s.LockID, t.floor)
 	if j.inUse && j.shared(s.LockID) {
 		has := "holds this lock"
 		if upgrading(s.State.bits()) {
@@ -92,28 +92,28 @@ func (j judge) remedy(t *trace) string {
 		} else if t.floor&word.Holds == 0 {
 			has = "waits for this lock"
 		}
-		force = "make sure that no living JVM or other untracked process " + has + ", and " + force
+		force = "make sure that no living JVM or other untracked process " + has + ", " + force
 	}
 	switch {
 	case !j.shared(s.LockID):
 		return "the table knows of no such owner, so something else has written to the file: " + force
 	case j.inUse && upgrading(s.State.bits()):
-		return "the update lock and the wait may be those of a living JVM that a dead reader holds up: " +
-			force + ", which takes only the read locks"
+		return "the update lock and the wait may be those of a living JVM that a dead reader holds up, so only the read locks will be taken: " + force
 	case t.floor&^s.living()&exclusive != 0:
 		return "the data may be half written: " + j.repair() +
 			"; or, if the holder wrote nothing (like seglock's dump and snapshot), " + force
-	case j.blind() != "":
+	case j.words.CanLease() != nil:
 		return "if its process is dead, " + force
 	case !j.inUse:
-		return "run " + j.command("")
+		return "as the file's owner or root, run " + j.command("")
 	}
-	return "close the file in every process and run " + j.command("") + "; or, if it must stay open, " + force
+	return "close the file in every process and, as its owner or root, run " + j.command("") + "; or, if it must stay open, " + force
 }
 
 func (j judge) repair() string {
 	if j.m != nil {
-		return "close the map in every process and run Chronicle's own recovery (recoverPersistedTo)"
+		return "close the map in every process, copy the file first, and run Chronicle's own recovery (recoverPersistedTo), " +
+			"which can lose data, even every entry, so compare the number of entries before and after"
 	}
 	return "let the application repair its data"
 }
@@ -152,7 +152,8 @@ func (j judge) force(l LockID, bits uint64) string {
 			which = "--name " + GlobalGroup
 		}
 	}
-	return j.command(fmt.Sprintf("--force %s --word %#x ", which, bits))
+	return "copy the file first and run " + j.command(fmt.Sprintf("--force %s --word %#x ", which, bits)) +
+		", which can lose data if a holder is alive or left it half written"
 }
 
 var plainWord = regexp.MustCompile(`^[\w./:@%+,-]+$`)

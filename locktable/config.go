@@ -3,9 +3,12 @@ package locktable
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"slices"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/seglock/seglock/internal/mapped"
 )
 
 // What can go wrong with a table. Its calls also return the errors of packages
@@ -76,6 +79,11 @@ type Config struct {
 	// Zero accepts an existing file's number. A new file then gets as many as fit
 	// in 64 MiB, but no fewer than 64 and no more than 4,096.
 	Owners int
+	// Mode is the permissions of a new file, whatever the umask. Even a read lock is a
+	// write to the file, so 0660 or 0666 shares a table between Unix users. Zero means
+	// 0666 less the umask. It is no part of the definition: a file that exists keeps its
+	// own. A side table takes none, since it follows its foreign file.
+	Mode fs.FileMode
 }
 
 // A Group is a named set of locks that behave alike.
@@ -99,6 +107,12 @@ func (c Config) complete(beside bool) (Config, error) {
 	c.Groups = slices.Clone(c.Groups)
 	if len(c.Groups) == 0 || len(c.Groups) > maxGroups {
 		return c, fmt.Errorf("%w: %d groups, where 1 to %d are possible", ErrConfig, len(c.Groups), maxGroups)
+	}
+	if err := mapped.CheckMode(c.Mode); err != nil {
+		return c, fmt.Errorf("%w: %w", ErrConfig, err)
+	}
+	if beside && c.Mode != 0 {
+		return c, fmt.Errorf("%w: a side table has the mode of its foreign file", ErrConfig)
 	}
 	names, total := map[string]bool{}, 0
 	for i := range c.Groups {

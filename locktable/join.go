@@ -3,7 +3,10 @@ package locktable
 import (
 	"errors"
 	"fmt"
+	"math/rand/v2"
+	"runtime"
 	"slices"
+	"time"
 	"unsafe"
 
 	"github.com/cespare/xxhash/v2"
@@ -16,51 +19,79 @@ import (
 // boot is replaced by the tests of a restart.
 var boot = mapped.Boot
 
-func identity(f *mapped.File) uint64 {
+// An identity is the hashes of a file's two identities, or zeros for no file.
+type identity struct{ exact, lasting uint64 }
+
+func identify(f *mapped.File) identity {
 	if f == nil {
-		return 0
+		return identity{}
 	}
-	id, _ := f.Identity() // an error gives another hash, which is the safe side
-	return xxhash.Sum64String(id)
+	exact, err1 := f.Identity()
+	lasting, err2 := f.LastingIdentity()
+	if err1 != nil || err2 != nil {
+		return identity{rand.Uint64(), rand.Uint64()} // like no other, which is the safe side
+	}
+	return identity{xxhash.Sum64String(exact), xxhash.Sum64String(lasting)}
 }
 
-// lockedByOthers is true when in doubt.
-func lockedByOthers(f *mapped.File, r mapped.Range) bool {
-	kind := mapped.Exclusive
-	if r == lives {
-		kind = mapped.Shared // which does not collide with other probes
+// is accepts either hash, since the first release wrote only the exact one.
+func (id identity) is(exact, lasting uint64) bool {
+	return id.exact == exact || id.lasting == lasting && lasting != 0
+}
+
+// living reports whether a process has a lock in own or, failing that, a child has one
+// in inherited. It is true when in doubt.
+func living(f *mapped.File, own, inherited mapped.Range) bool {
+	locked, err := f.LockedByOthers(own, mapped.Shared) // which does not collide with other probes
+	if !locked && err == nil && runtime.GOOS != "windows" {
+		locked, err = f.LockedByOthers(inherited, mapped.Exclusive)
 	}
-	locked, err := f.LockedByOthers(r, kind)
 	return locked || err != nil
+}
+
+func anyoneLives(f *mapped.File) bool { return living(f, lives, heirs) }
+
+// watched reports whether another process is known to have the table in use.
+func (t *Table) watched() bool {
+	locked, err := t.files.table.LockedByOthers(inUse, mapped.Exclusive)
+	return locked && err == nil
 }
 
 // moved reports whether the notes are about another file or an earlier boot.
 func (t *Table) moved() bool {
 	now := boot()
-	return t.file.Load() != identity(t.files.table) || t.foreign.Load() != identity(t.files.foreign) ||
+	return !identify(t.files.table).is(t.file.Load(), t.lastingFile.Load()) || !t.sameForeign() ||
 		t.boot.Load() != xxhash.Sum64String(now) || now == "" && t.dirty.Load() != 0
+}
+
+func (t *Table) sameForeign() bool {
+	return identify(t.files.foreign).is(t.foreign.Load(), t.lastingForeign.Load())
 }
 
 func (t *Table) join() error {
 	f := t.files
-	if !lockedByOthers(f.table, lives) {
+	if !anyoneLives(f.table) {
 		if moved := t.moved(); moved || t.dirty.Load() != 0 {
 			t.scrub(moved)
 		}
+		file, foreign := identify(f.table), identify(f.foreign)
 		t.boot.Store(xxhash.Sum64String(boot()))
-		t.foreign.Store(identity(f.foreign))
-		t.file.Store(identity(f.table))
-	} else if t.foreign.Load() != identity(f.foreign) {
+		t.foreign.Store(foreign.exact)
+		t.lastingForeign.Store(foreign.lasting)
+		t.file.Store(file.exact)
+		t.lastingFile.Store(file.lasting)
+	} else if !t.sameForeign() {
 		return fmt.Errorf("its other users have another file open: the foreign %w", mapped.ErrReplaced)
 	}
-	// While anyone has the table in use, the foreign file is locked against a recovery.
-	// Here doubt counts the other way.
-	if watched, err := f.table.LockedByOthers(inUse, mapped.Exclusive); (!watched || err != nil) && !t.wordsIntact() {
+	// Chronicle's recovery zeroes the words, after which undoing a dead reader would
+	// release a living one. Only the file lock of a table's user rules a recovery out.
+	watched := t.watched()
+	if !watched && t.def.beside {
 		t.distrust(t.deadSlots())
 	}
-	t.stamp()
-	if t.dirty.Load() == 0 {
-		// This has to reach the disk before any hold does.
+	// The flag has to reach the disk before any hold does. Only a user vouches that it
+	// has: whoever else set it may have died before the sync.
+	if !watched || t.dirty.Load() == 0 {
 		if _, err := f.table.OS().WriteAt(encode(uint64(1)), sharedAt+int64(unsafe.Offsetof(shared{}.dirty))); err != nil {
 			return err
 		}
@@ -79,10 +110,37 @@ func (t *Table) join() error {
 	}
 	t.left = make(chan struct{})
 	t.inquest()
-	if slices.ContainsFunc(t.def.Groups, func(g Group) bool { return g.Outsiders }) {
-		go t.watchOver()
-	}
+	go t.watchOver()
 	return nil
+}
+
+// nameCheck is how often a table looks whether another file has taken its name.
+const nameCheck = 500 * time.Millisecond
+
+// watchOver closes a table that is superseded. It also recovers on behalf of outsiders,
+// who are held up by the dead as much as the table's own waiters are but cannot do
+// anything about it.
+func (t *Table) watchOver() {
+	name := time.NewTicker(nameCheck)
+	defer name.Stop()
+	var beats <-chan time.Time
+	if slices.ContainsFunc(t.def.Groups, func(g Group) bool { return g.Outsiders }) {
+		beats = time.Tick(beat)
+	}
+	for {
+		select {
+		case <-beats:
+			t.inquest()
+		case <-name.C:
+			if cause := t.files.table.Superseded(); cause != nil {
+				t.superseded.Store(&cause)
+				_ = t.Close() // every later call reports the cause, which matters more
+				return
+			}
+		case <-t.left:
+			return
+		}
+	}
 }
 
 // scrub puts in order a table that has no living user. If the file was copied or

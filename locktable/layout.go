@@ -28,10 +28,16 @@ var (
 	// lives has a byte for each process id, locked for as long as that process
 	// lives. Ids are never reused, so whoever is dead stays dead.
 	lives = mapped.Range{Start: 1 << 61, Len: 1 << 61}
+	// heirs likewise, shared by the children that keep that process's holds alive.
+	heirs = mapped.Range{Start: 1 << 62, Len: 1 << 61}
 )
 
 func life(id uint64) mapped.Range {
 	return mapped.Range{Start: lives.Start + int64(id)&(lives.Len-1), Len: 1}
+}
+
+func heirsOf(id uint64) mapped.Range {
+	return mapped.Range{Start: heirs.Start + int64(id)&(heirs.Len-1), Len: 1}
 }
 
 // shared is the changing part of the header.
@@ -41,9 +47,9 @@ type shared struct {
 	dirty     atom.Uint64 // 1 from the first open until the last close
 	// Hashes of the boot, the table file and the foreign file that the notes are about.
 	boot, file, foreign atom.Uint64
-	// The foreign file's times when a user of the table last had it in use.
-	modified, accessed atom.Uint64
-	_                  [896]byte
+	// Hashes of the same two files that survive a change of the device's number.
+	lastingFile, lastingForeign atom.Uint64
+	_                           [896]byte
 	// A process sleeps on the bell that its id selects. Bit 0 says that someone may
 	// be asleep, and the other bits count rings.
 	bells [768]atom.Uint32

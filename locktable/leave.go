@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"os/exec"
 	"runtime"
+	"slices"
 	"time"
 
 	"github.com/seglock/seglock/internal/mapped"
@@ -51,10 +53,10 @@ func (t *Table) leave() (err error) {
 			}
 		}
 		close(t.left)
-		err = errors.Join(t.markClean(), (&files{table: f.table, foreign: f.foreign}).close())
+		err = errors.Join(closeAll(f.heir, f.foreignHeir), t.markClean(), closeAll(f.foreign, f.table), f.claim.Close())
 		// An open owner may be about to write a note, for an acquire that will then be
 		// taken back. Its slot must not look dead until it cannot.
-		runtime.AddCleanup(t, func(life *mapped.File) { _ = life.Close() }, f.life)
+		runtime.AddCleanup(t, func(life *mapped.File) { _ = life.Close() }, f.life) // nobody is left to tell
 	}
 	if len(t.owners) == 0 {
 		err = errors.Join(err, f.life.Close())
@@ -65,7 +67,6 @@ func (t *Table) leave() (err error) {
 // markClean records, if this is the last user, that the table is no longer in use.
 func (t *Table) markClean() error {
 	f := t.files
-	t.stamp()
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
 	// Without the opening lock the table just stays marked as in use.
@@ -73,8 +74,8 @@ func (t *Table) markClean() error {
 	if err := f.life.Unlock(inUse); err != nil || !locked {
 		return err
 	}
-	var err error
-	if !lockedByOthers(f.table, inUse) {
+	used, err := f.table.LockedByOthers(inUse, mapped.Exclusive)
+	if !used && err == nil {
 		if err = f.table.OS().Sync(); err == nil {
 			t.dirty.Store(0)
 		}
@@ -85,18 +86,39 @@ func (t *Table) markClean() error {
 // Inherit makes this table's holds count as alive for as long as cmd, or any
 // descendant that keeps its descriptors, outlives this process. Children otherwise
 // keep nothing alive. Call it before starting cmd. It fails on Windows.
+//
+// It appends to cmd.ExtraFiles. The descriptors that it adds are read-only, have numbers
+// from 10 up, and displace none that cmd would have inherited.
 func (t *Table) Inherit(cmd *exec.Cmd) error {
-	err := t.writable()
-	if runtime.GOOS == "windows" {
-		err = errors.ErrUnsupported
-	}
-	if err != nil {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if err := t.bequeath(cmd); err != nil {
 		return fmt.Errorf("pass a table on to a child: %w", err)
 	}
-	t.stamp()
-	cmd.ExtraFiles = append(cmd.ExtraFiles, t.files.life.OS())
-	if t.files.foreign != nil {
-		cmd.ExtraFiles = append(cmd.ExtraFiles, t.files.foreign.OS())
-	}
 	return nil
+}
+
+func (t *Table) bequeath(cmd *exec.Cmd) (err error) {
+	if runtime.GOOS == "windows" {
+		return errors.ErrUnsupported
+	}
+	if err := t.writable(); err != nil {
+		return err
+	}
+	f := &t.files
+	var bequest []*os.File
+	if f.foreign != nil { // first: being in use vouches for this lock
+		if f.foreignHeir == nil {
+			if f.foreignHeir, err = f.foreign.Heir(mapped.Range{}); err != nil {
+				return err
+			}
+		}
+		bequest = append(bequest, f.foreignHeir.OS())
+	}
+	if f.heir == nil {
+		if f.heir, err = f.table.Heir(heirsOf(t.id), inUse); err != nil {
+			return err
+		}
+	}
+	return mapped.Bequeath(cmd, slices.Concat(bequest, []*os.File{f.heir.OS()}, f.claim.Files())...)
 }

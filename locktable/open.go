@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/offheap"
@@ -18,10 +17,17 @@ type files struct {
 	// own and never mapped, so that nothing but closing it keeps them.
 	life    *mapped.File
 	foreign *mapped.File // nil unless this is a side table
+	claim   *mapped.Claim
+	// heir and foreignHeir are read-only, and hold what a child keeps after Inherit.
+	heir, foreignHeir *mapped.File
 }
 
-func (f *files) close() (err error) {
-	for _, file := range []*mapped.File{f.life, f.foreign, f.table} {
+func (f *files) close() error {
+	return errors.Join(closeAll(f.heir, f.foreignHeir, f.life, f.foreign, f.table), f.claim.Close())
+}
+
+func closeAll(files ...*mapped.File) (err error) {
+	for _, file := range files {
 		if file != nil {
 			err = errors.Join(err, file.Close())
 		}
@@ -31,12 +37,15 @@ func (f *files) close() (err error) {
 
 // Create opens the table at path, first creating it if there is none. Any number
 // of processes may do so at once. All of the file's space is reserved.
+//
+// On Linux it fails with [offheap.ErrReplaced] rather than create a table in place of a
+// deleted one that still has living users, whom the new one would not exclude.
 func Create(ctx context.Context, path string, c Config) (*Table, error) {
 	c, err := c.complete(false)
 	if err != nil {
 		return nil, err
 	}
-	return open(ctx, path, mapped.Options{Create: true}, &definition{Config: c})
+	return open(ctx, path, mapped.Options{Create: true, Mode: c.Mode}, &definition{Config: c})
 }
 
 // Open opens an existing table, or side table, whatever its definition.
@@ -76,6 +85,7 @@ func (op *opener) open(ctx context.Context, o mapped.Options) (t *Table, err err
 			return nil, err
 		}
 	}
+	o.Like, o.Unclaimed = op.foreign, true
 	if op.table, err = mapped.Open(op.path, o); err != nil {
 		return nil, err
 	}
@@ -109,7 +119,10 @@ func (op *opener) open(ctx context.Context, o mapped.Options) (t *Table, err err
 		t.groups[i].foreign = op.regions[i]
 	}
 	if !op.readOnly {
-		if op.life, err = op.reopen(); err != nil {
+		if op.life, err = op.table.Reopen(false); err != nil {
+			return nil, err
+		}
+		if op.claim, err = op.table.Claim(); err != nil {
 			return nil, err
 		}
 	}
@@ -132,26 +145,45 @@ func (op *opener) define() (definition, error) {
 	if err == nil {
 		err = op.wanted.accepts(d.Config)
 	}
-	if errors.Is(err, errEmpty) || errors.Is(err, errUnfinished) || errors.Is(err, ErrMismatch) && op.outlivedForeign() {
+	outlived := op.outlivedForeign()
+	if outlived {
+		// Whoever may not change the table's permissions leaves them as they were.
+		if err := op.table.CopyAccess(op.foreign); err != nil && !errors.Is(err, fs.ErrPermission) {
+			return d, err
+		}
+	}
+	if errors.Is(err, errEmpty) || errors.Is(err, errUnfinished) || errors.Is(err, ErrMismatch) && outlived {
+		// Nobody uses this file, so whoever claims its name uses an earlier one.
+		if err := mapped.CheckUnclaimed(op.path); err != nil {
+			return d, err
+		}
 		d = definition{op.wanted.withOwners(), op.wanted.beside}
-		op.shareAccess()
 		return d, d.write(op.table)
 	}
 	return d, err
 }
 
-func (op *opener) reopen() (*mapped.File, error) {
-	again, err := mapped.Open(op.path, mapped.Options{})
-	if err != nil {
-		return nil, err
+// Check returns [offheap.ErrReplaced] if the table's file, or a side table's foreign
+// file, was deleted or replaced since it was opened, and [offheap.ErrShortFile] if it
+// was truncated.
+//
+// The users of a deleted table go on excluding each other. Once another file has taken
+// its name, the table closes itself within a second: waits end and acquires fail with
+// ErrReplaced, and what is held can still be released.
+func (t *Table) Check() error {
+	if t.gate.Closed() {
+		return fmt.Errorf("check: %w", t.whyClosed())
 	}
-	first, err1 := op.table.OS().Stat()
-	second, err2 := again.OS().Stat()
-	if err = errors.Join(err1, err2); err == nil && !os.SameFile(first, second) {
-		err = offheap.ErrReplaced
+	if err := t.files.table.Check(); err != nil || t.files.foreign == nil {
+		return err
 	}
-	if err != nil {
-		return nil, errors.Join(err, again.Close())
+	return t.files.foreign.Check()
+}
+
+// whyClosed is the error of a table whose gate is closed.
+func (t *Table) whyClosed() error {
+	if cause := t.superseded.Load(); cause != nil {
+		return fmt.Errorf("%w: %w", offheap.ErrClosed, *cause)
 	}
-	return again, nil
+	return offheap.ErrClosed
 }

@@ -164,7 +164,7 @@ func TestLayoutIsAsDocumented(t *testing.T) {
 		[]uintptr{
 			sharedAt + unsafe.Offsetof(h.lastID), sharedAt + unsafe.Offsetof(h.highWater), sharedAt + unsafe.Offsetof(h.dirty),
 			sharedAt + unsafe.Offsetof(h.boot), sharedAt + unsafe.Offsetof(h.file), sharedAt + unsafe.Offsetof(h.foreign),
-			sharedAt + unsafe.Offsetof(h.modified), sharedAt + unsafe.Offsetof(h.accessed), sharedAt + unsafe.Offsetof(h.bells),
+			sharedAt + unsafe.Offsetof(h.lastingFile), sharedAt + unsafe.Offsetof(h.lastingForeign), sharedAt + unsafe.Offsetof(h.bells),
 			sharedAt + unsafe.Sizeof(h),
 		})
 	require.Equal(t, []uintptr{0, 8, 16, 20, 24, 32, 40, 64}, []uintptr{

@@ -46,7 +46,9 @@ func (t *Table) NewOwner() (*Owner, error) {
 		// The dead may have some. Not reaching them in a moment means "full" too.
 		ctx, cancel := context.WithTimeout(context.Background(), 2*beat)
 		defer cancel()
-		_ = t.Recover(ctx)
+		if err := t.Recover(ctx); err != nil && ctx.Err() == nil {
+			return nil, fmt.Errorf("new owner: %w", err)
+		}
 		if i = t.claimSlot(); i < 0 {
 			return nil, fmt.Errorf("new owner: %w: the table was created for %d", ErrFull, len(t.slots))
 		}
@@ -64,7 +66,7 @@ func (t *Table) NewOwner() (*Owner, error) {
 func (t *Table) writable() error {
 	switch {
 	case t.gate.Closed():
-		return offheap.ErrClosed
+		return t.whyClosed()
 	case t.id == 0:
 		return offheap.ErrReadOnly
 	}
@@ -95,7 +97,7 @@ func (o *Owner) SetLimit(limit timeout.Limit) { o.limit = limit }
 // the same *Lock every time, and worth keeping for a hot path.
 func (o *Owner) LockAt(group string, index int) (*Lock, error) {
 	if o.closed || o.table.gate.Closed() {
-		return nil, fmt.Errorf("lock %d of group %q: %w", index, group, offheap.ErrClosed)
+		return nil, fmt.Errorf("lock %d of group %q: %w", index, group, o.table.whyClosed())
 	}
 	s, err := o.table.find(group, index)
 	if err != nil {

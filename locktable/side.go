@@ -7,7 +7,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"time"
 	"unsafe"
 
 	"github.com/seglock/seglock/internal/mapped"
@@ -39,7 +38,9 @@ func SidePath(foreign string) (string, error) {
 // those words is ever written there. The table holds the foreign file's shared
 // lock while it is open, as a JVM does, which keeps Chronicle's recovery out.
 //
-// A side table that is left over from an earlier file of that name is made anew.
+// A side table that is left over from an earlier file of that name is made anew. A new
+// one is open to whoever may use the foreign file. If that cannot be arranged for the
+// foreign file's owner, none is made, and the error is [fs.ErrPermission].
 func Beside(ctx context.Context, foreign string, c Config) (*Table, error) {
 	c, err := c.complete(true)
 	if err != nil {
@@ -67,7 +68,7 @@ func (op *opener) openForeign(ctx context.Context, d definition) (err error) {
 	if !named {
 		return fmt.Errorf("a side table must be named after its foreign file, plus %q", sideSuffix)
 	}
-	if op.foreign, err = mapped.Open(path, mapped.Options{ReadOnly: op.readOnly, KeepAtime: true}); err != nil {
+	if op.foreign, err = mapped.Open(path, mapped.Options{ReadOnly: op.readOnly}); err != nil {
 		return err
 	}
 	if !op.readOnly {
@@ -88,60 +89,12 @@ func (op *opener) openForeign(ctx context.Context, d definition) (err error) {
 
 // outlivedForeign reports whether this is an unused side table of another file.
 func (op *opener) outlivedForeign() bool {
-	var was [8]byte
-	if op.foreign == nil || lockedByOthers(op.table, lives) {
+	if op.foreign == nil || anyoneLives(op.table) {
 		return false
 	}
-	_, err := op.table.OS().ReadAt(was[:], sharedAt+int64(unsafe.Offsetof(shared{}.foreign)))
-	return err == nil && binary.LittleEndian.Uint64(was[:]) != identity(op.foreign)
-}
-
-// shareAccess lets whoever may use the foreign file use a new side table, as far
-// as this process may grant that.
-func (op *opener) shareAccess() {
-	if op.foreign != nil {
-		op.table.CopyAccess(op.foreign)
-	}
-}
-
-// wordsIntact reports whether the foreign file's words provably have not been reset
-// since the table's last user had it in use. Chronicle's recovery writes the header,
-// which changes the time of modification, and then maps the file, which changes the
-// time of access. So if either is as it was, there has been no recovery.
-func (t *Table) wordsIntact() bool {
-	if t.files.foreign == nil {
-		return true
-	}
-	modified, accessed, err := t.files.foreign.Times()
-	return err == nil && (modified != 0 && uint64(modified) == t.modified.Load() ||
-		accessed != 0 && uint64(accessed) == t.accessed.Load())
-}
-
-// stamp records the foreign file's times for wordsIntact.
-func (t *Table) stamp() {
-	if t.files.foreign == nil {
-		return
-	}
-	if modified, accessed, err := t.files.foreign.Times(); err == nil {
-		t.modified.Store(uint64(modified))
-		t.accessed.Store(uint64(accessed))
-	}
-}
-
-// watchOver recovers on behalf of outsiders, who are held up by the dead as much
-// as the table's own waiters are but cannot do anything about it.
-func (t *Table) watchOver() {
-	tick := time.NewTicker(beat)
-	defer tick.Stop()
-	for {
-		select {
-		case <-tick.C:
-			t.mu.Lock()
-			t.stamp() // not while the foreign file is being unlocked and closed
-			t.mu.Unlock()
-			t.inquest()
-		case <-t.left:
-			return
-		}
-	}
+	var exact, lasting [8]byte
+	_, err1 := op.table.OS().ReadAt(exact[:], sharedAt+int64(unsafe.Offsetof(shared{}.foreign)))
+	_, err2 := op.table.OS().ReadAt(lasting[:], sharedAt+int64(unsafe.Offsetof(shared{}.lastingForeign)))
+	return err1 == nil && err2 == nil &&
+		!identify(op.foreign).is(binary.LittleEndian.Uint64(exact[:]), binary.LittleEndian.Uint64(lasting[:]))
 }

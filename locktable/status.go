@@ -5,8 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/seglock/seglock/internal/mapped"
-	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -64,14 +62,14 @@ func (t *Table) Status() ([]Status, error) {
 	t.gate.Enter()
 	defer t.gate.Leave()
 	if t.gate.Closed() {
-		return nil, fmt.Errorf("status: %w", offheap.ErrClosed)
+		return nil, fmt.Errorf("status: %w", t.whyClosed())
 	}
 	v := view{Table: t, locks: map[int]*Status{}, trusted: true}
 	// The next to open the table may have more to do than a recovery.
-	if used, _ := t.files.table.LockedByOthers(inUse, mapped.Exclusive); t.id == 0 && !used {
+	if t.id == 0 && !t.watched() {
 		moved := t.moved()
 		v.torn = moved && t.torn()
-		v.trusted = !moved && t.wordsIntact()
+		v.trusted = !moved && !t.def.beside
 	}
 	v.addOwners(t.deadSlots())
 	var all []Status

@@ -95,7 +95,7 @@ func (l *Lock) admit(op *word.Op) (nested bool, err error) {
 func (l *Lock) usable(call string) error {
 	switch {
 	case l.gate.Closed():
-		return l.fail(call, offheap.ErrClosed)
+		return l.fail(call, l.table.whyClosed())
 	case l.line.flags.Load()&inconsistent != 0 && !l.repairing:
 		return l.fail(call, ErrInconsistent)
 	}

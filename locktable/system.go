@@ -40,10 +40,7 @@ var useFutex = futex.Supported
 
 func (kernel) now() time.Duration { return clock.Now() }
 
-func (k kernel) alive(process uint64) bool {
-	locked, err := k.file.LockedByOthers(life(process), mapped.Shared)
-	return locked || err != nil
-}
+func (k kernel) alive(process uint64) bool { return living(k.file, life(process), heirsOf(process)) }
 
 func (k kernel) tryRecovering() bool {
 	ok, _ := k.file.TryLock(recovering, mapped.Exclusive)

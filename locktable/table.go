@@ -26,6 +26,8 @@ type Table struct {
 	sys   system
 	files files
 
+	superseded atomic.Pointer[error] // why the table has closed itself, if it has
+
 	parking     parking
 	crowded     atomic.Bool  // this process has had several owners at once
 	nextInquest atomic.Int64 // when to look for the dead again

@@ -21,6 +21,7 @@ package offheap
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/rwulock"
@@ -54,11 +55,21 @@ type File struct {
 // need be. New bytes are zero, which is an unlocked lock, and have disk space
 // behind them. Existing bytes are never written, so any number of processes may
 // call Create at once, while others use the file.
-func Create(path string, size int64) (*File, error) {
+//
+// A new file has the mode 0666, less the umask.
+func Create(path string, size int64) (*File, error) { return CreateMode(path, size, 0) }
+
+// CreateMode is [Create], but a new file gets exactly these permissions, whatever the
+// umask, unless they are zero. Even a read lock is a write to the file, so 0660 or
+// 0666 shares it between Unix users. A file that exists keeps its own.
+func CreateMode(path string, size int64, mode fs.FileMode) (*File, error) {
+	if err := mapped.CheckMode(mode); err != nil {
+		return nil, fmt.Errorf("create %s: %w: %w", path, err, fs.ErrInvalid)
+	}
 	if size < wordSize {
 		return nil, fmt.Errorf("create %s with %d bytes, less than one lock: %w", path, size, rwulock.ErrOutOfRange)
 	}
-	return open(path, mapped.Options{Create: true}, size)
+	return open(path, mapped.Options{Create: true, Mode: mode}, size)
 }
 
 // Open maps an existing file.
@@ -67,7 +78,7 @@ func Open(path string) (*File, error) { return open(path, mapped.Options{}, 0) }
 // OpenReadOnly maps an existing file for inspection. Its locks can be looked at
 // with [File.StateAt], but not taken.
 func OpenReadOnly(path string) (*File, error) {
-	return open(path, mapped.Options{ReadOnly: true, KeepAtime: true}, 0)
+	return open(path, mapped.Options{ReadOnly: true}, 0)
 }
 
 func open(path string, o mapped.Options, least int64) (*File, error) {
@@ -118,7 +129,8 @@ func (f *File) LockAt(off int64) (*rwulock.Handle, error) { return f.file.Handle
 func (f *File) StateAt(off int64) (rwulock.State, error) { return f.file.State(f.mem, off) }
 
 // Check returns [ErrReplaced] if the file was deleted or replaced since it was
-// opened, and [ErrShortFile] if it was truncated.
+// opened, and [ErrShortFile] if it was truncated. A file that was opened read-only in
+// an overlay's lower layer is replaced as soon as anyone opens it for writing.
 func (f *File) Check() error { return f.file.Check() }
 
 // Close ends all waits on the file's locks, returns once they have deregistered,

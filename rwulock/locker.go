@@ -8,6 +8,20 @@ import (
 
 // Locker is what every lock of this module can do: a [Lock], a [Handle], a lock
 // of a table and a Chronicle Map's segment. [Lock] documents the methods.
+//
+// # Holds that nobody has recorded
+//
+// A table's lock knows whose each hold is. Eight bytes do not, so a [Lock], a [Handle]
+// and a segment of an untracked map release whatever hold of the right mode is there,
+// even somebody else's, and return nil. Code that may be given any Locker must
+// therefore release only what it holds, and keep to these rules in closures:
+//
+//   - The fn of Read returns with its read lock.
+//   - The fn of Update or Write returns with the update or the write lock. It may move
+//     between those two, but must not unlock or downgrade to a read lock.
+//
+// Otherwise another holder can lose its lock unawares. For other changes of mode, use
+// the plain methods.
 type Locker interface {
 	TryReadLock() (bool, error)
 	ReadLock(ctx context.Context) error

@@ -4,6 +4,7 @@ package main
 
 import (
 	"math"
+	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -84,6 +85,10 @@ func TestReadOnlyFileAndFolder(t *testing.T) {
 
 	restrict(t, m.path, 0o444)
 	assert.Contains(t, unprivileged(t, exitNo, "inspect", brief, m.path).stdout, "segment 1: a read lock is held")
+	if os.Getuid() == 0 { // only the owner gets the proof that nobody uses it
+		assert.Contains(t, unprivileged(t, exitNo, "recover", "--dry-run", brief, m.path).stdout, "except to the file's owner or root")
+		require.NoError(t, os.Chown(m.path, 65534, 65534))
+	}
 	assert.Contains(t, unprivileged(t, 0, "recover", "--dry-run", brief, m.path).stdout, "would clear a read lock")
 	assert.NotContains(t, unprivileged(t, exitNoAccess, "get", m.path, key).stderr, "--untracked")
 

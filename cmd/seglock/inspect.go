@@ -129,7 +129,7 @@ func (p *printer) findings(all []doctor.Finding) {
 			p.line("  Next%s: %s", when(n > 1, fmt.Sprintf(", for %s and likewise the other %d", first.Name, n-1)), first.Next)
 		}
 		if n > 1 && strings.Contains(first.Next, "--force") {
-			p.line("  With --name %q in place of the lock and its word, --force takes all of the group that are stuck.", first.Group)
+			p.line("  With --name %q in place of the lock and its word, --force takes all of the group that are stuck, at the same risk.", first.Group)
 		}
 		all = all[n:]
 	}

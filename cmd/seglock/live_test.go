@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"syscall"
 	"testing"
@@ -124,25 +125,25 @@ func TestLiveJVMWithoutFileLock(t *testing.T) {
 func TestLive(t *testing.T) {
 	shared := jvm.Start(t)
 
-	t.Run("run excludes the JVM, and recover frees it after a kill", func(t *testing.T) {
+	t.Run("run excludes the JVM, and a survivor frees it after a kill", func(t *testing.T) {
 		p := shared.For(t)
 		path := liveMap(t, p, "segments=4")
 		p.Do("fill", 0, 100)
-		keys, at := spread(p, 3)
+		keys, at := spread(p, 4)
 		key := func(i int) string { return fmt.Sprint("--key=", keys[i]) }
+		hold(t, path, "read", key(3)) // a tracked survivor, without whom nothing is proven
 		reading, writing := hold(t, path, "read", key(0)), hold(t, path, "write", key(1))
 		assert.Equal(t, "false", p.Do("lock", keys[1], "read", "try").Result)
 		p.Do("lock", keys[1], "close")
 		p.Do("start", "put", "put", keys[0], 1)
 		awaitWord(t, path, at[0], reader|update|waiter)
-		assert.Len(t, inspect(t, 0, path).Locks, 2, "a JVM that waits for the living is not stuck")
+		assert.Len(t, inspect(t, 0, path).Locks, 3, "a JVM that waits for the living is not stuck")
 		crash(t, writing)
 		crash(t, reading)
 
-		out := seglock(t, exitNo, "recover", "--observe=500ms", path).stdout
-		assert.Contains(t, out, fmt.Sprintf("segment %d: cleared the read lock of dead process %d", at[0], reading.Cmd.Process.Pid))
-		assert.Contains(t, out, fmt.Sprintf("process %d died and may have left this", writing.Cmd.Process.Pid))
 		p.Do("join", "put")
+		out := seglock(t, exitNo, "recover", brief, path).stdout
+		assert.Contains(t, out, fmt.Sprintf("process %d died and may have left this", writing.Cmd.Process.Pid))
 		follow(t, 0, out)
 		p.Do("put", keys[1], 1)
 
@@ -150,10 +151,12 @@ func TestLive(t *testing.T) {
 		waiting := start(t, "run", "--mode=write", key(2), path, "--", "true")
 		awaitWord(t, path, at[2], reader|waiter)
 		// Killed in the middle of registering, its wait would be in doubt.
-		proctest.Until(t, "it is in the queue", func() bool { return len(inspect(t, exitNo, path).Locks[0].Waiters) == 1 })
+		proctest.Until(t, "it is in the queue", func() bool {
+			return slices.ContainsFunc(inspect(t, exitNo, path).Locks, func(l inspectedLock) bool { return len(l.Waiters) == 1 })
+		})
 		crash(t, waiting)
 		p.Do("lock", keys[2], "close")
-		assert.Contains(t, seglock(t, 0, "recover", brief, path).stdout, "cleared the wait of dead process")
+		awaitWord(t, path, at[2], 0)
 		p.Do("put", keys[2], 1)
 	})
 

@@ -103,12 +103,14 @@ type inspection struct {
 	Stuck      bool
 	FileLocked bool `json:"file_locked"`
 	Processes  []struct{ PID int }
-	Locks      []struct {
-		Name, Verdict, Next string
-		Stuck               bool
-		State               struct{ Word string }
-		Waiters             []struct{ PID int }
-	}
+	Locks      []inspectedLock
+}
+
+type inspectedLock struct {
+	Name, Verdict, Next string
+	Stuck               bool
+	State               struct{ Word string }
+	Waiters             []struct{ PID int }
 }
 
 func inspect(t *testing.T, code int, path string) inspection {

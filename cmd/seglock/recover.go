@@ -15,15 +15,16 @@ func (a *app) recover() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "recover FILE",
 		Short: "Undo what dead processes left in the locks",
-		Long: `Undo what dead tracked processes left, which is safe at any time. If nobody has the file
-open, also clear the read locks and waits of dead JVMs. A map's update and write locks
-are left for Chronicle's own recovery. The exit code is 1 if a lock is still stuck.
+		Long: `Undo what dead tracked processes provably left, which is safe at any time. If the kernel
+proves that nobody has the file open for writing, also clear the read locks and waits of
+dead JVMs; that takes the file's owner or root. A map's update and write locks are left.
+The exit code is 1 if a lock is still stuck.
 
---force clears the named lock, and a table's mark of inconsistency. It takes away the
-holds of living JVMs too, so be sure that there are none. While the file is in use it
-keeps whoever is queued behind those holds. The lock changes only if its word still is as
-shown: by "inspect", in --word, or else by a fresh inspection that finds it stuck and
-unchanging.`,
+--force clears the named lock, and a table's mark of inconsistency. It can lose data, so
+copy the file first. It takes away the holds of living JVMs too, so be sure that there
+are none. While the file may be in use it keeps whoever is queued behind those holds. The
+lock changes only if its word still is as shown: by "inspect", in --word, or else by a
+fresh inspection that finds it stuck and unchanging.`,
 		Example: `  seglock recover --dry-run prices.cm3
   seglock recover prices.cm3
   seglock recover --force --index 27 --word 0x100000000 prices.cm3
@@ -118,7 +119,7 @@ func (p *printer) recovery(r *doctor.Recovery) {
 		}
 	}
 	if r.InUse != "" {
-		p.line("The file is in use, so the read locks and waits of JVMs are left alone: %s.", r.InUse)
+		p.line("The file is in use or may be, so the read locks and waits of JVMs are left alone: %s.", r.InUse)
 	}
 	p.findings(r.Remaining)
 	switch {

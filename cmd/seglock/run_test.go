@@ -103,6 +103,6 @@ func TestHoldsLiveAsLongAsTheCommand(t *testing.T) {
 	assert.Equal(t, map[int]rwulock.State{1: reader}, words(t, m.path))
 
 	crash(t, c)
-	assert.Contains(t, seglock(t, 0, "recover", brief, m.path).stdout, "cleared the read lock of dead process")
+	assert.Contains(t, seglock(t, 0, "recover", brief, m.path).stdout, "cleared a read lock")
 	assert.Empty(t, words(t, m.path))
 }

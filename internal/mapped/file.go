@@ -3,12 +3,12 @@
 package mapped
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"math"
 	"os"
-	"path/filepath"
 	"runtime"
 	"sync"
 
@@ -28,6 +28,12 @@ var (
 	ErrReplaced  = errors.New("file was deleted or replaced")
 )
 
+// ErrCopiedUp is the ErrReplaced of a read-only file in an overlay's lower layer, once
+// someone has opened it for writing. Opening it again gives the live file.
+var ErrCopiedUp = fmt.Errorf("%w: the overlay file system has copied it up for a writer", ErrReplaced)
+
+var errDeleted = fmt.Errorf("%w: nothing has its name", ErrReplaced)
+
 // granule is a multiple of every system's page size and mapping granularity.
 const granule = 64 << 10
 
@@ -35,9 +41,14 @@ const granule = 64 << 10
 type Options struct {
 	ReadOnly bool
 	Create   bool // make an empty file if there is none
-	// KeepAtime leaves the access time alone where the system allows that. A side
-	// table takes a changed access time for a sign of a possible recovery.
-	KeepAtime bool
+	// Mode is the permissions of a new file, whatever the umask. Zero means 0666 less
+	// the umask. See CheckMode.
+	Mode fs.FileMode
+	// Like, in place of Mode, opens a new file to those who may use this one. If its
+	// owner would be shut out, the error is fs.ErrPermission and no file is made.
+	Like *File
+	// Unclaimed makes no file under a name that has a Claim.
+	Unclaimed bool
 }
 
 // A File is an open file, or anonymous memory, and the regions mapped from it.
@@ -46,6 +57,7 @@ type File struct {
 	os       *os.File // nil for anonymous memory
 	path     string   // absolute, so that Check survives a change of directory
 	readOnly bool
+	layer    string // of a read-only file, as layerOf had it before the open
 
 	mu      sync.Mutex
 	regions *regions
@@ -53,11 +65,19 @@ type File struct {
 	pinned  bool
 }
 
-type regions []mmap.MMap
+type region struct {
+	mmap.MMap
+	file *os.File // a handle that has to stay open until the region is unmapped, or nil
+}
+
+type regions []region
 
 func (r *regions) unmap() (err error) {
 	for _, m := range *r {
 		err = errors.Join(err, m.Unmap())
+		if m.file != nil {
+			err = errors.Join(err, m.file.Close())
+		}
 	}
 	*r = nil
 	return err
@@ -77,23 +97,14 @@ var open sync.Map
 func Open(path string, o Options) (*File, error) {
 	f := newFile()
 	var err error
-	if f.path, err = filepath.Abs(path); err != nil {
+	if f.path, err = absolute(path); err != nil {
 		return nil, err
 	}
 	flag := os.O_RDWR
 	if f.readOnly = o.ReadOnly; o.ReadOnly {
-		flag = os.O_RDONLY
+		flag, f.layer = os.O_RDONLY, layerOf(path)
 	}
-	if o.Create {
-		// Looking first means that a refusal leaves no file behind.
-		if _, err := os.Stat(path); err != nil {
-			if err := refuseRemote(filepath.Dir(f.path)); err != nil {
-				return nil, err
-			}
-		}
-		flag |= os.O_CREATE
-	}
-	if f.os, err = openFile(path, flag, o.KeepAtime); err != nil {
+	if f.os, err = openOrCreate(path, flag, o); err != nil {
 		return nil, err
 	}
 	info, err := f.os.Stat()
@@ -109,6 +120,44 @@ func Open(path string, o Options) (*File, error) {
 	}
 	open.Store(f, nil)
 	return f, nil
+}
+
+// Reopen opens f's file once more, for file locks that are to begin and end apart from
+// f's. On Linux the file need not have its name any more.
+func (f *File) Reopen(readOnly bool) (*File, error) {
+	// The caller may have changed its directory, or be unable to search the ones above it.
+	paths := []string{f.os.Name(), f.path}
+	if runtime.GOOS == "linux" {
+		paths = append(paths, fmt.Sprint("/proc/self/fd/", f.os.Fd()))
+	}
+	var first error
+	for _, path := range paths {
+		again, err := f.reopenAt(path, readOnly)
+		if err == nil {
+			again.path = f.path
+			return again, nil
+		}
+		first = cmp.Or(first, err)
+	}
+	return nil, first
+}
+
+func (f *File) reopenAt(path string, readOnly bool) (*File, error) {
+	again, err := Open(path, Options{ReadOnly: readOnly})
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, f.fail("open", errDeleted)
+	} else if err != nil {
+		return nil, err
+	}
+	first, err1 := f.os.Stat()
+	second, err2 := again.os.Stat()
+	if err = errors.Join(err1, err2); err == nil && !os.SameFile(first, second) {
+		err = f.fail("open", ErrReplaced)
+	}
+	if err != nil {
+		return nil, errors.Join(err, again.Close())
+	}
+	return again, nil
 }
 
 // remoteType names the file system of a path if it is a network one. Tests
@@ -132,7 +181,7 @@ func Anonymous(size int64) (*File, []byte, error) {
 		return nil, nil, fmt.Errorf("anonymous mapping of %d bytes: %w", size, err)
 	}
 	f := newFile()
-	*f.regions = regions{m}
+	*f.regions = regions{{MMap: m}}
 	open.Store(f, nil)
 	return f, m, nil
 }
@@ -181,13 +230,13 @@ func (f *File) Map(off, n int64) ([]byte, error) {
 	if f.readOnly {
 		prot = mmap.RDONLY
 	}
-	m, err := mmap.MapRegion(f.os, int(lead+n), prot, 0, off-lead)
+	m, err := mapRegion(f.os, int(lead+n), prot, off-lead)
 	if err != nil {
 		return nil, f.fail("map", err)
 	}
 	*f.regions = append(*f.regions, m)
 	f.end = max(f.end, off+n)
-	return m[lead : lead+n : lead+n], nil
+	return m.MMap[lead : lead+n : lead+n], nil
 }
 
 // Pin keeps the regions mapped after Close, until f is unreachable. That makes it
@@ -201,7 +250,7 @@ func (f *File) Pin() bool {
 	}
 	if !f.pinned {
 		f.pinned = true
-		runtime.AddCleanup(f, func(r *regions) { _ = r.unmap() }, f.regions)
+		runtime.AddCleanup(f, func(r *regions) { _ = r.unmap() }, f.regions) // nobody is left to tell
 	}
 	return true
 }
@@ -260,12 +309,25 @@ func (f *File) Check() error {
 		return err
 	}
 	switch named, err := statPath(f.path); {
-	case errors.Is(err, fs.ErrNotExist), err == nil && !os.SameFile(mine, named):
-		return f.fail("check", ErrReplaced)
+	case errors.Is(err, fs.ErrNotExist):
+		return f.fail("check", errDeleted)
 	case err != nil:
 		return err
+	case !os.SameFile(mine, named):
+		return f.fail("check", ErrReplaced)
+	case f.layer != "" && f.layer != layerOf(f.path):
+		return f.fail("check", ErrCopiedUp)
 	case mine.Size() < f.end:
 		return f.fail("check", fmt.Errorf("%w: it was cut to %d bytes while %d are mapped", ErrShortFile, mine.Size(), f.end))
+	}
+	return nil
+}
+
+// Superseded returns Check's error if another file has taken f's name, and otherwise
+// nil, also if f is merely deleted. It costs two system calls, and suits a ticker.
+func (f *File) Superseded() error {
+	if err := f.Check(); errors.Is(err, ErrReplaced) && !errors.Is(err, errDeleted) {
+		return err
 	}
 	return nil
 }
@@ -287,9 +349,8 @@ func (f *File) Close() error {
 		err = f.regions.unmap()
 	}
 	if f.os != nil {
-		// A mapping keeps its file open in the kernel, locks included.
-		_ = f.Unshare()
-		err = errors.Join(err, f.os.Close())
+		// A mapping or a child keeps the file open in the kernel, locks included.
+		err = errors.Join(err, f.Unshare(), f.os.Close())
 	}
 	return err
 }

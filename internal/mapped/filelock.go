@@ -2,6 +2,7 @@ package mapped
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -79,6 +80,22 @@ func (f *File) TryExclusive() (bool, error) { return f.TryLock(inUse, Exclusive)
 
 // Unshare undoes Share or TryExclusive.
 func (f *File) Unshare() error { return f.Unlock(inUse) }
+
+// Heir opens f's file once more, read-only, with a shared lock on each range. A child
+// that is given it by [Bequeath] keeps those locks after this process has died, and
+// cannot write through it. Closing it ends them for the child too.
+func (f *File) Heir(ranges ...Range) (*File, error) {
+	heir, err := f.Reopen(true)
+	if err != nil {
+		return nil, err
+	}
+	for _, r := range ranges {
+		if err := heir.Lock(context.Background(), r, Shared); err != nil {
+			return nil, errors.Join(err, heir.Close())
+		}
+	}
+	return heir, nil
+}
 
 // control runs fn with a descriptor that cannot be closed and reused meanwhile.
 func (f *File) control(op string, fn func(fd uintptr) error) error {

@@ -3,12 +3,14 @@
 package mapped
 
 import (
+	"errors"
 	"fmt"
+	"os"
 
 	"golang.org/x/sys/unix"
 )
 
-const noAtime = 0
+func copyACL(_, _ *os.File, _ access) error { return errors.ErrUnsupported }
 
 func remoteFileSystem(path string) string {
 	var st unix.Statfs_t
@@ -31,6 +33,6 @@ func (f *File) Identity() (id string, err error) {
 
 // Boot is a text that changes when the machine restarts, or "" if there is none.
 func Boot() string {
-	id, _ := unix.Sysctl("kern.bootsessionuuid")
+	id, _ := unix.Sysctl("kern.bootsessionuuid") // FreeBSD has none
 	return id
 }

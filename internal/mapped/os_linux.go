@@ -9,7 +9,6 @@ import (
 )
 
 const (
-	noAtime    = unix.O_NOATIME
 	ofdGetLock = unix.F_OFD_GETLK
 	ofdSetLock = unix.F_OFD_SETLK
 )
@@ -47,15 +46,54 @@ func allocate(f *File, off, n int64) error {
 	})
 }
 
-// Identity is a text that changes when the file is copied or made anew.
-func (f *File) Identity() (id string, err error) {
+// FileSystem returns the magic number of f's file system, or zero if it is unknown.
+func FileSystem(f *os.File) uint32 {
+	var vol unix.Statfs_t
+	conn, err := f.SyscallConn()
+	if err != nil || conn.Control(func(fd uintptr) { err = unix.Fstatfs(int(fd), &vol) }) != nil || err != nil {
+		return 0
+	}
+	return uint32(vol.Type)
+}
+
+// birth is zero where the kernel or the file system does not tell.
+func birth(fd int, path string, flags int) unix.StatxTimestamp {
+	var x unix.Statx_t
+	if unix.Statx(fd, path, flags, unix.STATX_BTIME, &x) != nil {
+		return unix.StatxTimestamp{}
+	}
+	return x.Btime
+}
+
+// layerOf is a text that changes when an overlay copies a file up, which keeps its
+// device and inode numbers but is a birth. It is empty on other file systems.
+func layerOf(path string) string {
+	var vol unix.Statfs_t
+	if unix.Statfs(path, &vol) != nil || uint32(vol.Type) != unix.OVERLAYFS_SUPER_MAGIC {
+		return ""
+	}
+	return fmt.Sprint(birth(unix.AT_FDCWD, path, 0))
+}
+
+// Identity is a text that changes when the file is copied or made anew, and may when
+// its file system is mounted again.
+func (f *File) Identity() (string, error) { return f.identity(false) }
+
+// LastingIdentity is like Identity, but survives a change of the device's number, as
+// an overlay has at each mount.
+func (f *File) LastingIdentity() (string, error) { return f.identity(true) }
+
+func (f *File) identity(lasting bool) (id string, err error) {
+	overlay := FileSystem(f.os) == unix.OVERLAYFS_SUPER_MAGIC
 	err = f.control("stat", func(fd uintptr) error {
 		var st unix.Stat_t
-		// Inode numbers are reused at once, so the time of birth counts where known.
-		var x unix.Statx_t
-		_ = unix.Statx(int(fd), "", unix.AT_EMPTY_PATH, unix.STATX_BTIME, &x)
 		err := unix.Fstat(int(fd), &st)
-		id = fmt.Sprint(st.Dev, st.Ino, x.Btime.Sec, x.Btime.Nsec)
+		// Inode numbers are reused at once, so the time of birth counts where known.
+		born := birth(int(fd), "", unix.AT_EMPTY_PATH)
+		if lasting && (born.Sec != 0 || overlay) {
+			st.Dev = 0
+		}
+		id = fmt.Sprint(st.Dev, st.Ino, born.Sec, born.Nsec)
 		return err
 	})
 	return id, err
@@ -63,26 +101,6 @@ func (f *File) Identity() (id string, err error) {
 
 // Boot is a text that changes when the machine restarts, or "" if there is none.
 func Boot() string {
-	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // /proc need not be mounted
 	return string(id)
-}
-
-// Times returns the file's times of modification and access in nanoseconds. The
-// latter is zero if the file system does not keep it.
-func (f *File) Times() (modified, accessed int64, err error) {
-	err = f.control("stat", func(fd uintptr) error {
-		var st unix.Stat_t
-		if err := unix.Fstat(int(fd), &st); err != nil {
-			return err
-		}
-		modified = st.Mtim.Nano()
-		const noAtimeAttribute = 0x80 // chattr +A
-		var vol unix.Statfs_t
-		attributes, _ := unix.IoctlGetUint32(int(fd), unix.FS_IOC_GETFLAGS)
-		if unix.Fstatfs(int(fd), &vol) == nil && vol.Flags&unix.ST_NOATIME == 0 && attributes&noAtimeAttribute == 0 {
-			accessed = st.Atim.Nano()
-		}
-		return nil
-	})
-	return modified, accessed, err
 }

@@ -6,32 +6,32 @@ import (
 	"errors"
 	"io/fs"
 	"os"
-	"syscall"
+	"path/filepath"
 
+	"github.com/edsrzf/mmap-go"
 	"golang.org/x/sys/unix"
 )
 
-func openFile(path string, flag int, keepAtime bool) (*os.File, error) {
-	flag |= unix.O_NONBLOCK // opening a FIFO by mistake must not hang
-	if keepAtime {
-		// Only the file's owner may ask for this.
-		if f, err := os.OpenFile(path, flag|noAtime, 0o666); !errors.Is(err, fs.ErrPermission) {
-			return f, err
-		}
+// absolute does not clean the path, since ".." after a link is not the lexical parent.
+func absolute(path string) (string, error) {
+	if filepath.IsAbs(path) {
+		return path, nil
 	}
-	return os.OpenFile(path, flag, 0o666)
+	here, err := unix.Getwd()
+	return here + "/" + path, os.NewSyscallError("getwd", err)
 }
 
-// CopyAccess gives f the owner, group and permissions of from, as far as it may.
-func (f *File) CopyAccess(from *File) {
-	info, err := from.os.Stat()
-	if err != nil {
-		return
+func openFile(path string, flag int) (*os.File, error) {
+	f, err := os.OpenFile(path, flag|unix.O_NONBLOCK, 0) // opening a FIFO by mistake must not hang
+	if errors.Is(err, unix.EWOULDBLOCK) {                // it is leased, and so a regular file
+		return os.OpenFile(path, flag, 0)
 	}
-	if st, ok := info.Sys().(*syscall.Stat_t); ok && f.os.Chown(int(st.Uid), int(st.Gid)) != nil {
-		_ = f.os.Chown(-1, int(st.Gid))
-	}
-	_ = f.os.Chmod(info.Mode().Perm())
+	return f, err
+}
+
+func mapRegion(f *os.File, n, prot int, off int64) (region, error) {
+	m, err := mmap.MapRegion(f, n, prot, 0, off)
+	return region{MMap: m}, err
 }
 
 // statPath opens nothing: closing a descriptor would drop the classic file locks that

@@ -8,6 +8,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"runtime"
+	"syscall"
 )
 
 const (
@@ -22,6 +24,7 @@ type Copy struct {
 	temp     string // the file's name so far, if it has to have one
 	buffer   []byte
 	written  int64
+	holes    bool // of the original need not be read
 }
 
 // NewCopy begins an empty copy, with the permissions of the original, that is to
@@ -36,7 +39,7 @@ func NewCopy(from *os.File, path string) (*Copy, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Copy{from: from, path: path, buffer: make([]byte, step)}
+	c := &Copy{from: from, path: path, buffer: make([]byte, step), holes: holesAreSound(from)}
 	if c.to = createUnnamed(filepath.Dir(path)); c.to == nil {
 		if c.to, err = os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*.partial"); err != nil {
 			return nil, err
@@ -53,8 +56,10 @@ func NewCopy(from *os.File, path string) (*Copy, error) {
 // Step copies from off towards end, a hole or up to a MiB, and returns how far it
 // got: to end or to a multiple of 4096. edit may change the bytes on their way.
 func (c *Copy) Step(off, end int64, edit func(b []byte, off int64)) (int64, error) {
-	if data := nextData(c.from, off) &^ (block - 1); data > off {
-		return min(data, end), nil
+	if c.holes {
+		if data := nextData(c.from, off) &^ (block - 1); data > off {
+			return min(data, end), nil
+		}
 	}
 	end = min(end, (off+step)&^(block-1))
 	b := c.buffer[:end-off]
@@ -103,9 +108,23 @@ func (c *Copy) Publish(size int64) error {
 	} else {
 		err = os.Link(c.temp, c.path)
 	}
-	if dir, openErr := os.Open(filepath.Dir(c.path)); openErr == nil {
-		_ = dir.Sync() // not every system can
-		dir.Close()
+	if err != nil {
+		return err
+	}
+	if err := syncFolder(filepath.Dir(c.path)); err != nil {
+		return errors.Join(err, os.Remove(c.path))
+	}
+	return nil
+}
+
+// syncFolder does nothing where the system or the folder's permissions do not allow it.
+func syncFolder(path string) error {
+	dir, err := os.Open(path)
+	if err == nil {
+		err = errors.Join(dir.Sync(), dir.Close())
+	}
+	if runtime.GOOS == "windows" || errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EINVAL) || errors.Is(err, errors.ErrUnsupported) {
+		return nil
 	}
 	return err
 }

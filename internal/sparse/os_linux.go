@@ -7,7 +7,20 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/seglock/seglock/internal/mapped"
 )
+
+// holesAreSound reports whether what f's file system calls a hole is sure to read as
+// zeros. FUSE, for one, overlooks pages that were written through a mapping and are not
+// flushed yet, and an overlay may lie on anything.
+func holesAreSound(f *os.File) bool {
+	switch mapped.FileSystem(f) {
+	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.TMPFS_MAGIC:
+		return true
+	}
+	return false
+}
 
 // nextData returns the end of the hole at off, or off if there is none or the file
 // system cannot tell.
