@@ -57,7 +57,7 @@ func mustOpen(t *testing.T, path string) *File {
 }
 
 func newMap(t *testing.T) string {
-	path := filepath.Join(t.TempDir(), "map.cm3")
+	path := filepath.Join(proctest.LeasableDir(t), "map.cm3")
 	require.NoError(t, os.WriteFile(path, proctest.Must(os.ReadFile("../fixtures/maps/long-long.cm3")), 0o644))
 	return path
 }
@@ -70,7 +70,7 @@ func leaveReader(t *testing.T, path string) *compat.Map {
 }
 
 func TestOutsiderOfATable(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "app.locks")
+	path := filepath.Join(proctest.LeasableDir(t), "app.locks")
 	table := proctest.Must(locktable.Create(t.Context(), path, locktable.Config{Groups: []locktable.Group{
 		{Name: "own"}, {Name: "shared", Locks: 2, Outsiders: true},
 	}}))

@@ -16,5 +16,6 @@
 //
 // That needs every user of a word to go through the table. Where [Group.Outsiders]
 // lets JVMs or bare locks in too, only a dead process's proven reads and waits are
-// undone. The rest is listed by [Table.Status] and left for [Table.Force].
+// undone, and in a side table only if it has had a user all along. The rest is
+// listed by [Table.Status] and left for [Table.Force].
 package locktable

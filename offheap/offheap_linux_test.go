@@ -89,3 +89,17 @@ func TestFIFOIsRefused(t *testing.T) {
 	_, err := offheap.OpenReadOnly(path)
 	require.ErrorContains(t, err, "not a regular file")
 }
+
+func TestCreateMode(t *testing.T) {
+	defer syscall.Umask(syscall.Umask(0o022))
+	for mode, want := range map[os.FileMode]os.FileMode{0: 0o644, 0o660: 0o660, 0o666: 0o666} {
+		path := tempPath(t)
+		require.NoError(t, proctest.Must(offheap.CreateMode(path, 8, mode)).Close())
+		require.NoError(t, proctest.Must(offheap.CreateMode(path, 8, 0o600)).Close())
+		require.Equal(t, want, proctest.Must(os.Stat(path)).Mode())
+	}
+	path := tempPath(t)
+	_, err := offheap.CreateMode(path, 8, 0o444)
+	require.ErrorIs(t, err, os.ErrInvalid)
+	require.NoFileExists(t, path)
+}

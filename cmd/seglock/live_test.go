@@ -22,7 +22,7 @@ import (
 )
 
 func liveMap(t *testing.T, p *jvm.Peer, options ...any) string {
-	path := filepath.Join(t.TempDir(), "live.cm3")
+	path := filepath.Join(proctest.LeasableDir(t), "live.cm3")
 	p.Do(append([]any{"open", path}, options...)...)
 	return path
 }

@@ -74,11 +74,7 @@ func unprivileged(t *testing.T, code int, args ...string) result {
 	t.Helper()
 	cmd := command(args...)
 	if os.Getuid() == 0 {
-		if os.Getenv("SEGLOCK_TEST_EXEC") != "" {
-			t.Skip("an emulator cannot start the command as another user")
-		}
-		cmd.Path = "/proc/self/exe" // its folder is closed to others
-		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
+		proctest.AsUser(t, cmd, 65534, 65534)
 	}
 	return finish(t, code, cmd)
 }
@@ -146,7 +142,7 @@ type recorded struct {
 func fixture(t *testing.T, name string) recorded {
 	t.Helper()
 	from := filepath.Join("..", "..", "fixtures", "maps", name)
-	r := recorded{path: filepath.Join(t.TempDir(), name+".cm3")}
+	r := recorded{path: filepath.Join(proctest.LeasableDir(t), name+".cm3")}
 	require.NoError(t, os.WriteFile(r.path, read(t, from+".cm3"), 0o644))
 	lines := strings.Split(strings.TrimSuffix(string(read(t, from+".tsv")), "\n"), "\n")
 	_, err := fmt.Sscanf(lines[0], "segments=%d global=%d first=%d last=%d", &r.segments, &r.global, &r.first, &r.last)

@@ -94,10 +94,7 @@ func TestRunGivesUpItsWaitOnASignal(t *testing.T) {
 func TestHoldsLiveAsLongAsTheCommand(t *testing.T) {
 	m := fixture(t, "long-long")
 	c := hold(t, m.path, "read", "--index=1")
-	require.NoError(t, c.Cmd.Process.Kill())
-	proctest.Until(t, "seglock is dead", func() bool {
-		return strings.Contains(string(read(t, fmt.Sprintf("/proc/%d/stat", c.Cmd.Process.Pid))), ") Z ")
-	})
+	killOnlySeglock(t, c)
 	assert.Contains(t, seglock(t, 0, "recover", brief, m.path).stdout, "Nothing to do")
 	seglock(t, 0, "recover", "--force", "--index=1", "--word=1", m.path)
 	assert.Equal(t, map[int]rwulock.State{1: reader}, words(t, m.path))
@@ -105,4 +102,12 @@ func TestHoldsLiveAsLongAsTheCommand(t *testing.T) {
 	crash(t, c)
 	assert.Contains(t, seglock(t, 0, "recover", brief, m.path).stdout, "cleared a read lock")
 	assert.Empty(t, words(t, m.path))
+}
+
+func killOnlySeglock(t *testing.T, c *proctest.Child) {
+	t.Helper()
+	require.NoError(t, c.Cmd.Process.Kill())
+	proctest.Until(t, "seglock is dead", func() bool {
+		return strings.Contains(string(read(t, fmt.Sprintf("/proc/%d/stat", c.Cmd.Process.Pid))), ") Z ")
+	})
 }

@@ -48,8 +48,8 @@ func copyAccess(to, from *os.File) error {
 	}
 	if got.uid != want.uid && perm&0o066 != 0o066 {
 		return &fs.PathError{Op: "create", Path: to.Name(), Err: fmt.Errorf(
-			"%w: user %d, who owns %s, might be unable to open it, and has to create it (access control list: %w)",
-			fs.ErrPermission, want.uid, from.Name(), noList)}
+			"%w: user %d, who owns %s, might be unable to open it, and has to create it (access control list: %s)",
+			fs.ErrPermission, want.uid, from.Name(), noList.Error())}
 	}
 	if got.perm == perm {
 		return nil
