@@ -48,9 +48,9 @@ func TestSummaries(t *testing.T) {
 }
 
 func TestTargetsNeedAllTheirFigures(t *testing.T) {
-	const workload = "2p/empty/writes"
+	workload := programs()[0].String()
 	timed := func(p peer, ns float64) figure {
-		return figure{key: key{"contended", workload, p.name, opTime.name}, Value: ns}
+		return figure{key: key{"programs", workload, p.name, opTime.name}, Value: ns}
 	}
 	assert.Empty(t, targets(figures{timed(ours, 20), timed(java, 40)}))
 	for glibcTime, met := range map[float64]bool{10: false, 30: true} {
@@ -64,7 +64,7 @@ func TestTargetsNeedAllTheirFigures(t *testing.T) {
 func TestCounterCheckFailsWithoutALock(t *testing.T) {
 	r, c := testRig(t), contention{2, "writes", true}
 	for i := 0; i < 200 && r.err() == nil; i++ {
-		r.round(c.params(r), r.duration, c.parts(peer{"none", langGo, "none"}))
+		r.round(c.params(r), r.duration, c.parts(unlocked))
 	}
 	assert.ErrorIs(t, r.err(), errNoExclusion)
 }

@@ -1,12 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 )
 
 // A language is what a worker is written in.
@@ -19,7 +21,7 @@ const (
 )
 
 // command returns the command that starts a worker in dir, and builds it first if need be.
-func (l language) command(ctx context.Context, dir string) (*exec.Cmd, error) {
+func (l language) command(ctx context.Context, dir, goWorker string) (*exec.Cmd, error) {
 	switch l {
 	case langC:
 		const peer = "target/c-peer"
@@ -39,8 +41,9 @@ func (l language) command(ctx context.Context, dir string) (*exec.Cmd, error) {
 			"-Ddir="+dir, "-cp", "peers/java/target/classes:"+string(jars), "bench.Peer"), err
 	}
 	self, err := os.Executable()
-	cmd := exec.CommandContext(ctx, self)
-	cmd.Env = append(os.Environ(), workerEnv+"="+dir)
+	cmd := exec.CommandContext(ctx, cmp.Or(goWorker, self))
+	cmd.Env = append(os.Environ(), workerEnv+"="+dir,
+		fmt.Sprint("GOMAXPROCS=", runtime.GOMAXPROCS(0))) // or it would follow the pinning
 	return cmd, err
 }
 

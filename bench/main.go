@@ -8,6 +8,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"os/exec"
 	"os/signal"
 	"regexp"
 	"runtime"
@@ -27,6 +28,7 @@ type options struct {
 	repeats        int
 	list           bool
 	out, profile   string
+	builds         []string
 }
 
 func main() {
@@ -65,6 +67,11 @@ func parseOptions() (options, error) {
 	flag.BoolVar(&o.list, "list", false, "list the selected workloads and peers, and run nothing")
 	flag.StringVar(&o.out, "out", "target", "`directory` for results.json, results.md and results.svg")
 	flag.StringVar(&o.profile, "profile", "", "write the CPU profile of each Go worker into this `directory`")
+	flag.Func("build", "also run seglock's workloads on this other build of the `program`; may be repeated", func(path string) error {
+		o.builds = append(o.builds, path)
+		_, err := exec.LookPath(path)
+		return err
+	})
 	flag.Parse()
 	if o.peers.String() != "" {
 		o.peers = regexp.MustCompile("^(?:" + o.peers.String() + ")$")
@@ -88,6 +95,9 @@ func bench() error {
 	plan := selected(suites(), o.run, o.peers)
 	if len(plan) == 0 {
 		return errors.New("nothing matches -run and -peers: see -list")
+	}
+	for i := range plan {
+		plan[i].addBuilds(o.builds)
 	}
 	if o.list {
 		list(os.Stdout, plan)

@@ -15,13 +15,14 @@ var (
 	oursReader  = peer{"seglock-reader", langGo, "word"}
 	oursSegment = peer{"seglock-segment", langGo, "segment"}
 	oursString  = peer{"seglock-string", langGo, "word"}
-	barging     = peer{"table", langGo, "barging"}
+	barging     = peer{"table", langGo, "table"}
 	fair        = peer{"table-fair", langGo, "fair"}
 	java        = peer{"java", langJava, "word"}
 	glibc       = peer{"glibc", langC, "rwlock"}
 	robust      = peer{"glibc-robust", langC, "robust"}
 	flock       = peer{"flock", langC, "flock"}
 	rwmutex     = peer{"rwmutex", langGo, "rwmutex"}
+	unlocked    = peer{"no-lock", langGo, "none"}
 	floor       = peer{"floor", langGo, "floor"}
 )
 
@@ -37,7 +38,7 @@ func (p peer) alone(pool, job string) part {
 
 func suites() []suite {
 	return []suite{
-		uncontendedSuite(), sectionSuite(), contendedSuite(), waitsSuite(), mixedSuite(),
+		programsSuite(), uncontendedSuite(), sectionSuite(), contendedSuite(), mixedSuite(), relockSuite(),
 		readersSuite(), lagSuite(), wakeSuite(), idleSuite(), crowdSuite(), lookupSuite(), openSuite(),
 	}
 }

@@ -30,7 +30,8 @@ type rig struct {
 	file    *offheap.File
 	workers map[workerID]*worker
 	warm    map[string]bool
-	rounds  int64 // of arena.Work in a long section
+	rounds  int64  // of arena.Work in 200 ns
+	build   string // the program that Go workers run, if not this one
 }
 
 // A workerID names a process. Workloads that must not share one, lest the history
@@ -97,13 +98,16 @@ func (r *rig) sleep(d time.Duration) {
 }
 
 func (r *rig) worker(id workerID) *worker {
+	if id.lang == langGo && r.build != "" {
+		id.pool += "-" + filepath.Base(r.build)
+	}
 	w := r.workers[id]
 	if w != nil {
 		return w
 	}
 	w = &worker{answers: make(chan string, len(r.Slots))}
 	r.workers[id] = w
-	cmd, err := id.lang.command(r.ctx, r.dir)
+	cmd, err := id.lang.command(r.ctx, r.dir, r.build)
 	if r.ok(err) && r.profile != "" && id.lang == langGo && r.ok(os.MkdirAll(r.profile, 0o755)) {
 		cmd.Args = append(cmd.Args, filepath.Join(r.profile, fmt.Sprintf("%s%d.prof", id.pool, id.index)))
 	}

@@ -50,8 +50,8 @@ func (r *rig) round(p arena.Params, d time.Duration, parts []part) *tally {
 	for r.Arrived.Load() < int64(len(parts)) && r.err() == nil {
 		r.sleep(time.Millisecond)
 	}
-	// Woken through pipes, the workers may sit on one core. Let the kernel spread them.
-	r.sleep(5 * time.Millisecond)
+	defer r.place(parts)()
+	r.sleep(time.Millisecond)
 
 	start := time.Now()
 	r.Phase.Store(arena.Running)
@@ -66,12 +66,17 @@ func (r *rig) round(p arena.Params, d time.Duration, parts []part) *tally {
 		t.Add(&r.Slots[slot])
 		t.ops = append(t.ops, r.Slots[slot].Ops)
 	}
-	r.ok(r.check(t))
+	if parts[0].job != "program "+unlocked.lock {
+		r.ok(r.check(t))
+	}
 	return t
 }
 
 func (r *rig) reset(p arena.Params) {
-	r.Params, r.Counter, r.Digest = p, 0, 0
+	r.Params, r.Data = p, arena.Data{}
+	for i := range r.Shards {
+		r.Shards[i].Data = arena.Data{}
+	}
 	r.Phase.Store(arena.Gathering)
 	r.Arrived.Store(0)
 	r.Torn.Store(0)
@@ -79,15 +84,21 @@ func (r *rig) reset(p arena.Params) {
 }
 
 func (r *rig) check(t *tally) error {
+	counted, digested, left := r.Counter, r.Digest == arena.Work(r.Counter, r.Rounds), r.Word.State()
+	for i := range r.Shards {
+		s := &r.Shards[i]
+		counted, left = counted+s.Counter, left|s.Word.State()
+		digested = digested && s.Digest == arena.Work(s.Counter, r.Rounds)
+	}
 	switch {
-	case r.Counter != uint64(t.Writes):
-		return fmt.Errorf("%w: the counter is %d after %d writes", errNoExclusion, r.Counter, t.Writes)
+	case counted != uint64(t.Writes):
+		return fmt.Errorf("%w: the counters show %d after %d writes", errNoExclusion, counted, t.Writes)
 	case r.Torn.Load() != 0:
 		return fmt.Errorf("%w: a reader saw half a write", errNoExclusion)
-	case r.Digest != arena.Work(r.Counter, r.Rounds):
+	case !digested:
 		return errors.New("the worker's critical section is not the harness's")
-	case r.Word.State() != 0:
-		return fmt.Errorf("the lock was left as %v", r.Word.State())
+	case left != 0:
+		return fmt.Errorf("a lock was left as %v", left)
 	case t.Ops == 0:
 		return errors.New("no worker ran: -duration is too short for this machine")
 	}
@@ -111,7 +122,7 @@ func (r *rig) measure(p arena.Params, d time.Duration, parts ...part) *tally {
 
 func (r *rig) warmUp(p arena.Params, parts []part) {
 	p.Hold = min(p.Hold, int64(time.Microsecond))
-	key := fmt.Sprint(p, parts)
+	key := fmt.Sprint(p, parts, r.build)
 	if r.warm[key] {
 		return
 	}
@@ -121,11 +132,16 @@ func (r *rig) warmUp(p arena.Params, parts []part) {
 		return
 	}
 	// Well past HotSpot's thresholds, and through the end of a loop more than once.
-	const opsEach, fewest, most = 100_000, 3, 20
+	// Short sections get there sooner, through the same code.
+	p.Rounds, p.Work = min(p.Rounds, r.rounds), min(p.Work, r.rounds)
+	const opsEach, fewest, most = 50_000, 2, 20
 	for i, ops := 0, int64(0); i < fewest || i < most && ops < opsEach*int64(len(parts)); i++ {
-		ops += r.round(p, 100*time.Millisecond, parts).Ops
+		ops += r.round(p, 50*time.Millisecond, parts).Ops
 	}
 }
+
+// steps returns the rounds of arena.Work that take d.
+func (r *rig) steps(d time.Duration) int64 { return r.rounds * int64(d) / 200 }
 
 // calibrate returns the rounds of arena.Work that take 200 ns on this machine.
 func calibrate() int64 {

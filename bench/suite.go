@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"path/filepath"
 	"regexp"
 	"slices"
 )
@@ -31,6 +32,25 @@ type cell struct {
 
 func (s *suite) add(workload string, p peer, measure func(*rig) []float64) {
 	s.cells = append(s.cells, cell{workload, p.name, measure})
+}
+
+// addBuilds follows each of seglock's cells with the same on other builds.
+func (s *suite) addBuilds(paths []string) {
+	var cells []cell
+	for _, c := range s.cells {
+		cells = append(cells, c)
+		if c.peer != ours.name {
+			continue
+		}
+		for _, path := range paths {
+			cells = append(cells, cell{c.workload, filepath.Base(path), func(r *rig) []float64 {
+				r.build = path
+				defer func() { r.build = "" }()
+				return c.measure(r)
+			}})
+		}
+	}
+	s.cells = cells
 }
 
 func selected(all []suite, run, peers *regexp.Regexp) []suite {

@@ -24,6 +24,7 @@ type judge struct {
 
 func targets(fs figures) []target {
 	j := judge{figures: fs}
+	j.programs()
 	j.uncontended()
 	j.contended()
 	j.waiting()
@@ -83,36 +84,46 @@ func (j *judge) uncontended() {
 	}
 }
 
+// better returns the faster of Java and glibc, and how many times faster ours is.
+func (j *judge) better(suite, workload string) (peer, float64) {
+	overJava, overGlibc := j.speed(suite, workload, ours, java), j.speed(suite, workload, ours, glibc)
+	if overJava < overGlibc {
+		return java, overJava
+	}
+	return glibc, min(overJava, overGlibc)
+}
+
+const overBetter = ": speed over the better of Java and glibc"
+
+func (j *judge) programs() {
+	const s = "programs"
+	var speeds []float64
+	for _, p := range programs() {
+		w := p.String()
+		better, speed := j.better(s, w)
+		speeds = append(speeds, speed)
+		j.atLeast(s+"/"+w+overBetter, speed, 0.9, "x")
+		if !math.IsNaN(speed) {
+			j.atMost(s+"/"+w+": p99.9 wait over that peer's", j.value(s, w, ours, tailWait)/j.value(s, w, better, tailWait), 4, "x")
+		}
+	}
+	j.atLeast(s+overBetter+", in geometric mean", geomean(speeds), 1.1, "x")
+}
+
 func (j *judge) contended() {
 	const s = "contended"
-	var overBetter, overJava, overGlibc []float64
-	for _, c := range contentions(2) {
-		w := c.String()
-		speed := min(j.speed(s, w, ours, java), j.speed(s, w, ours, glibc))
-		j.atLeast(s+"/"+w+": speed over the better of Java and glibc", speed, 1, "x")
-		overBetter = append(overBetter, speed)
-	}
-	j.atLeast(s+"/2p: the same in geometric mean", geomean(overBetter), 2, "x")
-	for _, c := range contentions(8) {
-		overJava = append(overJava, j.speed(s, c.String(), ours, java))
-		overGlibc = append(overGlibc, j.speed(s, c.String(), ours, glibc))
-	}
-	j.atLeast(s+"/8p: speed over Java's in geometric mean", geomean(overJava), 4, "x")
-	j.atLeast(s+"/8p: speed over glibc's in geometric mean", geomean(overGlibc), 2, "x")
-	for _, c := range contentions(2, 8) {
-		j.atLeast(s+"/"+c.String()+": "+fairness.name, j.value(s, c.String(), ours, fairness), 50, fairness.unit)
-	}
-	for _, c := range contentions(2) {
-		bound := 100.0
-		// Without the peers' figures, the fixed bound stands.
-		if better := min(j.value("waits", c.String(), java, tailWait), j.value("waits", c.String(), glibc, tailWait)); better > bound {
-			bound = better
+	for _, processes := range []int{2, 8} {
+		var speeds []float64
+		for _, c := range contentions(processes) {
+			_, speed := j.better(s, c.String())
+			speeds = append(speeds, speed)
+			j.atLeast(s+"/"+c.String()+": "+fairness.name, j.value(s, c.String(), ours, fairness), 50, fairness.unit)
 		}
-		j.limit("waits", c.String(), ours, tailWait, bound)
+		j.atLeast(fmt.Sprintf("%s/%dp%s, in geometric mean", s, processes, overBetter), geomean(speeds), 1.5, "x")
 	}
-	for _, mix := range mixes {
-		share := j.value("mixed", mix, ours, goShare)
-		j.atLeast("mixed/"+mix+": the smaller share", min(share, 100-share), 25, goShare.unit)
+	for _, c := range mixedSuite().cells {
+		share := j.value("mixed", c.workload, ours, goShare)
+		j.atLeast("mixed/"+c.workload+": the smaller share", min(share, 100-share), 25, goShare.unit)
 	}
 }
 

@@ -106,9 +106,6 @@ func (c contention) params(r *rig) (p arena.Params) {
 
 func (c contention) parts(p peer) (parts []part) {
 	for i := range c.processes {
-		if p == rwmutex { // it cannot cross processes
-			i = 0
-		}
 		parts = append(parts, p.part(i, "contend"))
 	}
 	return parts
@@ -117,11 +114,11 @@ func (c contention) parts(p peer) (parts []part) {
 func contendedSuite() suite {
 	s := suite{
 		name: "contended", metrics: []metric{opTime, fairness},
-		about: "2 or 8 processes share a lock and a counter; for rwmutex, goroutines do. " +
+		about: "2 or 8 processes share a lock and a counter. " +
 			"A lock with no update mode takes the write lock instead of upgrading.",
 	}
 	for _, c := range contentions(2, 8) {
-		for _, p := range []peer{ours, java, glibc, barging, fair, rwmutex, flock} {
+		for _, p := range []peer{ours, java, glibc, barging, fair} {
 			s.add(c.String(), p, func(r *rig) []float64 {
 				t := r.measure(c.params(r), r.duration, c.parts(p)...)
 				return []float64{t.nsPerOp(), t.slowestShare()}
@@ -131,34 +128,25 @@ func contendedSuite() suite {
 	return s
 }
 
-func waitsSuite() suite {
-	s := suite{
-		name: "waits", about: "The contended workloads again, with a clock read before and after each acquire.",
-		metrics: []metric{tailWait, longest}, maxRepeats: 3,
-	}
-	for _, c := range contentions(2, 8) {
-		for _, p := range []peer{ours, java, glibc, barging, fair} {
-			s.add(c.String(), p, func(r *rig) []float64 {
-				params := c.params(r)
-				params.Timed = 1
-				t := r.measure(params, r.duration, c.parts(p)...)
-				return []float64{micros(t.Quantile(0.999)), micros(t.Longest)}
-			})
-		}
-	}
-	return s
-}
-
 func mixedSuite() suite {
 	s := suite{
-		name: "mixed", about: "One Go process against one JVM thread, with the 200 ns section.",
+		name: "mixed", about: "One Go process against one JVM thread: without pause, with the 200 ns section, and in the programs that have a process for each core.",
 		metrics: []metric{goShare, opTime},
 	}
-	for _, mix := range mixes {
-		s.add(mix, ours, func(r *rig) []float64 {
-			t := r.measure(contention{2, mix, true}.params(r), r.duration, ours.part(0, "contend"), java.part(0, "contend"))
+	add := func(workload, job string, params func(*rig) arena.Params) {
+		s.add(workload, ours, func(r *rig) []float64 {
+			t := r.measure(params(r), r.duration, ours.part(0, job), java.part(0, job))
 			return []float64{t.share(t.ops[0]), t.nsPerOp()}
 		})
+	}
+	for _, mix := range mixes {
+		add(mix, "contend", contention{2, mix, true}.params)
+	}
+	all := programs()
+	for _, p := range all {
+		if p.processes == all[0].processes && p.threads == 1 {
+			add(p.shape(), "program", p.params)
+		}
 	}
 	return s
 }

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os"
 	"slices"
 	"strconv"
 	"time"
@@ -59,6 +58,29 @@ func readersSuite() suite {
 	return s
 }
 
+func relockSuite() suite {
+	s := suite{
+		name: "relock", metrics: []metric{medianWait, longest}, maxRepeats: 3,
+		about: "A JVM or a Go process writes without pause, with sections of the given length. " +
+			"A reader or an updater of another process comes every millisecond. One that starves waits until the round ends.",
+	}
+	add := func(holder peer, section time.Duration, who, job string) {
+		for _, p := range []peer{ours, java} {
+			s.add(fmt.Sprintf("%s/%s/%v", who, holder.name, section), p, func(r *rig) []float64 {
+				t := r.measure(arena.Params{Rounds: r.steps(section)}, r.duration, holder.part(0, "contend"), p.part(1, job))
+				return []float64{micros(t.Quantile(0.5)), micros(t.Longest)}
+			})
+		}
+	}
+	for _, holder := range []peer{java, ours} {
+		for _, section := range []time.Duration{200, 1e4, 1e6} {
+			add(holder, section, "reader", "probe")
+		}
+		add(holder, 1e4, "updater", "probe-updating")
+	}
+	return s
+}
+
 func handOver(hold time.Duration, holder, follower part) func(*rig) []float64 {
 	return func(r *rig) []float64 {
 		t := r.measure(arena.Params{Hold: int64(hold)}, r.duration, holder, follower)
@@ -68,7 +90,7 @@ func handOver(hold time.Duration, holder, follower part) func(*rig) []float64 {
 
 func lagSuite() suite {
 	s := suite{
-		name: "lag", metrics: []metric{medianLag, longestLag},
+		name: "lag", metrics: []metric{medianLag, longestLag}, maxRepeats: 3,
 		about: "From a JVM's release, which wakes nobody, to the acquire of a waiting writer (or reader), by the time held.",
 	}
 	for _, hold := range lagHolds {
@@ -156,8 +178,7 @@ func crowd(r *rig, locks int64) []float64 {
 	var during *arena.Slot
 	used := r.cpuDuring(w, func() { during = r.roundTrips(conn, 5*r.duration) })
 	// Go keeps the threads that it has made, so this is the peak.
-	tasks, err := os.ReadDir(fmt.Sprintf("/proc/%d/task", w.pid))
-	r.ok(err)
+	tasks, _ := threadsOf(w.pid)
 
 	start := time.Now()
 	cancelled, err := strconv.Atoi(r.call(w, "cancel"))

@@ -32,13 +32,11 @@ type Arena struct {
 	_    [128]byte // 128: glibc's rwlock
 	_    [128]byte // 256: glibc's robust mutex
 
-	// 384: what the locks guard. Outside a write, Digest is Work(Counter).
-	Counter, Digest uint64
-	_               [112]byte
+	Data // 384
 
 	Phase atomic.Int64 // 512
 	Params
-	_ [56]byte
+	_ [48]byte
 
 	Arrived atomic.Int64 // 640: workers that wait for Running
 	Torn    atomic.Int64 // set by a reader that found Digest wrong
@@ -48,8 +46,23 @@ type Arena struct {
 	Released int64        // when the holder let go
 	_        [240]byte
 
-	Slots [128]Slot  // 1024
-	Crowd [1000]Line // for goroutines that wait on many locks
+	Slots  [128]Slot // 1024
+	Shards [64]Shard
+	Crowd  [1000]Line // for goroutines that wait on many locks
+}
+
+// Data is what a lock guards. Outside a write, Digest is Work(Counter).
+type Data struct {
+	Counter, Digest uint64
+	_               [112]byte
+}
+
+// Shard is one of the locks of a program, in each language, and what it guards.
+type Shard struct {
+	Word rwulock.Lock
+	_    [120]byte
+	_    [128]byte // glibc's rwlock
+	Data
 }
 
 // Line is a lock with a cache line to itself.
@@ -63,14 +76,15 @@ type Params struct {
 	Rounds      int64 // of Work in the critical section
 	ReadPercent int64
 	Upgrade     int64 // 1: a write takes the update lock, works, then upgrades
-	Timed       int64 // 1: record each wait, at the cost of two clock reads
+	Timed       int64 // a program records one wait in this many, a power of two
 	Hold        int64 // mean nanoseconds for which the lock is held before a hand-over
 	Waiters     int64 // threads to park, alternately as writers and readers
-	Locks       int64 // lines of Crowd to park them on; 0 for the named lock
+	Locks       int64 // Shards in use, or lines of Crowd to park on; 0 for the named lock
 	// Zero is always zero, which no compiler knows. A section starts from the last
 	// one's result masked with it, or the processor would run the two overlapped, by
 	// an amount that differs between the languages.
 	Zero uint64
+	Work int64 // mean rounds of Work between two operations of a program
 }
 
 // Slot is one worker's account of a round.

@@ -16,3 +16,9 @@ func Tethered() *syscall.SysProcAttr { return nil }
 
 // CPUTime is not supported here.
 func CPUTime(int) (time.Duration, error) { return 0, errors.ErrUnsupported }
+
+// Pin does nothing here.
+func Pin(int, int) {}
+
+// Unpin does nothing here.
+func Unpin(int) {}

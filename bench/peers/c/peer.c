@@ -27,19 +27,29 @@ struct slot {
 	LINE int64_t waits[2048];
 };
 
+struct data {
+	volatile uint64_t counter, digest;
+};
+
+struct shard {
+	uint64_t word;
+	LINE pthread_rwlock_t rwlock;
+	LINE struct data data;
+};
+
 static struct arena {
 	uint64_t word;
 	LINE pthread_rwlock_t rwlock;
 	LINE pthread_mutex_t robust;
-	LINE volatile uint64_t counter;
-	volatile uint64_t digest;
+	LINE struct data data;
 	LINE _Atomic int64_t phase;
-	int64_t rounds, read_percent, upgrade, timed, hold, waiters, locks, zero;
+	int64_t rounds, read_percent, upgrade, timed, hold, waiters, locks, zero, work;
 	LINE _Atomic int64_t arrived;
 	_Atomic int64_t torn;
 	LINE _Atomic int64_t turn;
 	volatile int64_t released;
 	_Alignas(1024) struct slot slots[128];
+	struct shard shards[64];
 } *a;
 _Static_assert(offsetof(struct arena, turn) == 768 && sizeof(struct slot) == 16512, "layout");
 
@@ -101,27 +111,45 @@ static void section(struct slot *s) {
 	a->released = x; /* keeps the work alive */
 }
 
-/* These locks have no update mode, so an upgrading write takes the write lock at once. */
-INLINE void contend(struct slot *s, enum kind k) {
-	int64_t rounds = a->rounds, timed = a->timed, ops = 0, writes = 0;
+INLINE uint64_t roll(uint64_t *dice) { return (*dice = *dice * 6364136223846793005 + 1442695040888963407) >> 32; }
+
+/* visit is the critical section. It returns its result, and starts from chain, which is zero. */
+INLINE uint64_t visit(struct data *d, int read, uint64_t chain, int64_t rounds) {
+	uint64_t next = d->counter + !read, digest = work(next + chain, rounds);
+	if (!read) d->digest = digest, d->counter = next;
+	else if (digest != d->digest) a->torn = 1;
+	return digest;
+}
+
+/* This lock has no update mode, so an upgrading write takes the write lock at once. */
+static void contend(struct slot *s) {
+	int64_t rounds = a->rounds, ops = 0, writes = 0;
 	uint64_t dice = s - a->slots, reads = (a->read_percent << 32) / 100, last = 0, zero = a->zero;
 	for (; running(); ops++) {
-		dice = dice * 6364136223846793005 + 1442695040888963407;
-		int read = dice >> 32 < reads;
+		int read = roll(&dice) < reads;
+		lock(RWLOCK, read);
+		last = visit(&a->data, read, last & zero, rounds);
+		unlock(RWLOCK);
+		writes += !read;
+	}
+	s->ops = ops;
+	s->writes = writes;
+}
+
+static void program(struct slot *s) {
+	int64_t rounds = a->rounds, every = a->timed, ops = 0, writes = 0;
+	uint64_t dice = s - a->slots, reads = (a->read_percent << 32) / 100, last = 0, zero = a->zero, locks = a->locks, between = a->work;
+	for (; running(); ops++) {
+		struct shard *shard = &a->shards[roll(&dice) * locks >> 32];
+		int read = roll(&dice) < reads, timed = (ops & (every - 1)) == 0;
 		int64_t waited = timed ? -now() : 0;
-		lock(k, read);
+		must(read ? pthread_rwlock_rdlock(&shard->rwlock) : pthread_rwlock_wrlock(&shard->rwlock));
 		if (timed) waited += now();
-		if (read) {
-			last = work(a->counter + (last & zero), rounds);
-			if (last != a->digest) a->torn = 1;
-		} else {
-			uint64_t next = a->counter + 1;
-			a->digest = last = work(next + (last & zero), rounds);
-			a->counter = next;
-			writes++;
-		}
-		unlock(k);
+		last = visit(&shard->data, read, last & zero, rounds);
+		must(pthread_rwlock_unlock(&shard->rwlock));
+		writes += !read;
 		if (timed) record(s, waited);
+		last = work(last, roll(&dice) * between >> 31);
 	}
 	s->ops = ops;
 	s->writes = writes;
@@ -166,6 +194,7 @@ static void init_locks(void) {
 	must(pthread_rwlockattr_init(&rw));
 	must(pthread_rwlockattr_setpshared(&rw, PTHREAD_PROCESS_SHARED));
 	must(pthread_rwlock_init(&a->rwlock, &rw));
+	for (int i = 0; i < 64; i++) must(pthread_rwlock_init(&a->shards[i].rwlock, &rw));
 	pthread_mutexattr_t m;
 	must(pthread_mutexattr_init(&m));
 	must(pthread_mutexattr_setpshared(&m, PTHREAD_PROCESS_SHARED));
@@ -188,16 +217,31 @@ static void command(const char *job) {
 	} else must(ENOSYS);
 }
 
-static void play(const char *job, struct slot *s) {
+static void gather(void) {
 	a->arrived++;
 	while (a->phase == GATHERING) {}
+}
+
+static void answer(void) {
+	puts("ok");
+	fflush(stdout);
+}
+
+static void *play_program(void *slot) {
+	gather();
+	program(slot);
+	answer();
+	return NULL;
+}
+
+static void play(const char *job, struct slot *s) {
+	gather();
 	if (IS("read rwlock")) pairs(s, RWLOCK, 1);
 	else if (IS("write rwlock")) pairs(s, RWLOCK, 0);
 	else if (IS("write robust")) pairs(s, ROBUST, 0);
 	else if (IS("read flock")) pairs(s, FLOCK, 1);
 	else if (IS("write flock")) pairs(s, FLOCK, 0);
-	else if (IS("contend rwlock")) contend(s, RWLOCK);
-	else if (IS("contend flock")) contend(s, FLOCK);
+	else if (IS("contend rwlock")) contend(s);
 	else if (IS("section rwlock")) section(s);
 	else if (IS("hold rwlock")) hold(s);
 	else if (IS("follow rwlock")) follow(s);
@@ -212,9 +256,14 @@ int main(int argc, char **argv) {
 	a = mmap(NULL, sizeof *a, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
 	must(a == MAP_FAILED ? -1 : 0);
 	for (int slot; scanf("%d %63[^\n]", &slot, job) == 2;) {
+		if (IS("program rwlock")) { /* a process may have several */
+			pthread_t thread;
+			must(pthread_create(&thread, NULL, play_program, &a->slots[slot]));
+			must(pthread_detach(thread));
+			continue;
+		}
 		if (slot < 0) command(job);
 		else play(job, &a->slots[slot]);
-		puts("ok");
-		fflush(stdout);
+		answer();
 	}
 }

@@ -2,7 +2,6 @@ package golang
 
 import (
 	"context"
-	"sync"
 
 	"github.com/seglock/seglock/bench/arena"
 	"github.com/seglock/seglock/locktable"
@@ -10,16 +9,9 @@ import (
 )
 
 func (w *worker) contend(lock string, slot int) func() int64 {
-	ctx := context.Background()
-	m := &mix{
-		a: w.Arena, slot: &w.Slots[slot], dice: uint64(slot), reads: uint64(w.ReadPercent) << 32 / 100,
-		rounds: w.Rounds, zero: w.Zero, timed: w.Timed != 0, upgrade: w.Upgrade != 0,
-	}
-	switch lock {
-	case "none":
+	ctx, m := context.Background(), w.newMix(slot)
+	if lock == "none" {
 		return m.unlocked
-	case "rwmutex":
-		return func() int64 { return m.onRWMutex(w.rwmutex) }
 	}
 	switch l := w.open(lock, slot).(type) {
 	case *rwulock.Lock:
@@ -42,10 +34,20 @@ type mix struct {
 	_              [80]byte // keeps two goroutines' dice off one cache line
 }
 
-func (m *mix) rollsRead() bool {
-	m.dice = m.dice*6364136223846793005 + 1442695040888963407
-	return m.dice>>32 < m.reads
+func (w *worker) newMix(slot int) *mix {
+	return &mix{
+		a: w.Arena, slot: &w.Slots[slot], dice: uint64(slot), reads: uint64(w.ReadPercent) << 32 / 100,
+		rounds: w.Rounds, zero: w.Zero, upgrade: w.Upgrade != 0,
+	}
 }
+
+// roll returns 32 random bits.
+func (m *mix) roll() uint64 {
+	m.dice = m.dice*6364136223846793005 + 1442695040888963407
+	return m.dice >> 32
+}
+
+func (m *mix) rollsRead() bool { return m.roll() < m.reads }
 
 func (m *mix) clock() int64 {
 	if m.timed {
@@ -65,91 +67,63 @@ func (m *mix) work(x uint64) uint64 {
 	return m.last
 }
 
-func (m *mix) verify() {
-	if m.work(m.a.Counter) != m.a.Digest {
+func (m *mix) verify(d *arena.Data) {
+	if m.work(d.Counter) != d.Digest {
 		m.a.Torn.Store(1)
 	}
 }
 
-func (m *mix) prepare() (next, digest uint64) {
-	next = m.a.Counter + 1
+func (m *mix) prepare(d *arena.Data) (next, digest uint64) {
+	next = d.Counter + 1
 	return next, m.work(next)
 }
 
-func (m *mix) publish(next, digest uint64) {
-	m.a.Digest, m.a.Counter = digest, next
+func (m *mix) publish(d *arena.Data, next, digest uint64) {
+	d.Digest, d.Counter = digest, next
 	m.slot.Writes++
 }
 
 func (m *mix) onWord(ctx context.Context, l *rwulock.Lock) (n int64) {
 	for ; m.a.Running(); n++ {
-		read, waited := m.rollsRead(), -m.clock()
 		switch {
-		case read:
+		case m.rollsRead():
 			must(l.ReadLock(ctx))
-			waited += m.clock()
-			m.verify()
+			m.verify(&m.a.Data)
 			must(l.ReadUnlock())
 		case m.upgrade:
 			must(l.UpdateLock(ctx))
-			waited += m.clock()
-			next, digest := m.prepare()
-			waited -= m.clock()
+			next, digest := m.prepare(&m.a.Data)
 			must(l.Upgrade(ctx))
-			waited += m.clock()
-			m.publish(next, digest)
+			m.publish(&m.a.Data, next, digest)
 			must(l.WriteUnlock())
 		default:
 			must(l.WriteLock(ctx))
-			waited += m.clock()
-			m.publish(m.prepare())
+			next, digest := m.prepare(&m.a.Data)
+			m.publish(&m.a.Data, next, digest)
 			must(l.WriteUnlock())
 		}
-		m.record(waited)
 	}
 	return n
 }
 
 func (m *mix) onTable(ctx context.Context, l *locktable.Lock) (n int64) {
 	for ; m.a.Running(); n++ {
-		read, waited := m.rollsRead(), -m.clock()
 		switch {
-		case read:
+		case m.rollsRead():
 			must(l.ReadLock(ctx))
-			waited += m.clock()
-			m.verify()
+			m.verify(&m.a.Data)
 			must(l.ReadUnlock())
 		case m.upgrade:
 			must(l.UpdateLock(ctx))
-			waited += m.clock()
-			next, digest := m.prepare()
-			waited -= m.clock()
+			next, digest := m.prepare(&m.a.Data)
 			must(l.Upgrade(ctx))
-			waited += m.clock()
-			m.publish(next, digest)
+			m.publish(&m.a.Data, next, digest)
 			must(l.WriteUnlock())
 		default:
 			must(l.WriteLock(ctx))
-			waited += m.clock()
-			m.publish(m.prepare())
+			next, digest := m.prepare(&m.a.Data)
+			m.publish(&m.a.Data, next, digest)
 			must(l.WriteUnlock())
-		}
-		m.record(waited)
-	}
-	return n
-}
-
-// onRWMutex takes the write lock at once where ours would upgrade.
-func (m *mix) onRWMutex(l *sync.RWMutex) (n int64) {
-	for ; m.a.Running(); n++ {
-		if m.rollsRead() {
-			l.RLock()
-			m.verify()
-			l.RUnlock()
-		} else {
-			l.Lock()
-			m.publish(m.prepare())
-			l.Unlock()
 		}
 	}
 	return n
@@ -158,7 +132,8 @@ func (m *mix) onRWMutex(l *sync.RWMutex) (n int64) {
 // unlocked writes with no lock, to show that the harness would notice.
 func (m *mix) unlocked() (n int64) {
 	for ; m.a.Running(); n++ {
-		m.publish(m.prepare())
+		next, digest := m.prepare(&m.a.Data)
+		m.publish(&m.a.Data, next, digest)
 	}
 	return n
 }

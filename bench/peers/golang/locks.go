@@ -18,7 +18,7 @@ func (w *worker) open(lock string, goroutine int) rwulock.Locker {
 		return get(w.file.LockAt(0))
 	case "segment":
 		return get(w.openMap("small").Segment(0))
-	case "barging", "fair":
+	case "table", "fair":
 		return get(w.owner(goroutine).LockAt(lock, 0))
 	}
 	panic("unknown lock " + lock)
@@ -27,7 +27,7 @@ func (w *worker) open(lock string, goroutine int) rwulock.Locker {
 func (w *worker) owner(goroutine int) *locktable.Owner {
 	if w.table == nil {
 		w.table = get(locktable.Create(context.Background(), filepath.Join(w.dir, "table"), locktable.Config{
-			Groups: []locktable.Group{{Name: "barging"}, {Name: "fair", Order: locktable.Fair}},
+			Groups: []locktable.Group{{Name: "table", Locks: len(w.Shards)}, {Name: "fair", Order: locktable.Fair}},
 		}))
 	}
 	if w.owners[goroutine] == nil {

@@ -59,15 +59,15 @@ func follow(ctx context.Context, a *arena.Arena, s *arena.Slot, lock func(contex
 	}
 }
 
-func probe(ctx context.Context, a *arena.Arena, s *arena.Slot, l rwulock.Locker) (n int64) {
+func probe(ctx context.Context, a *arena.Arena, s *arena.Slot, lock func(context.Context) error, unlock func() error) (n int64) {
 	m := mix{a: a, rounds: a.Rounds}
 	for ; n == 0 || a.Running(); n++ {
 		time.Sleep(time.Millisecond)
 		start := arena.Now()
-		must(l.ReadLock(ctx))
+		must(lock(ctx))
 		s.Record(arena.Now() - start)
-		m.verify()
-		must(l.ReadUnlock())
+		m.verify(&a.Data)
+		must(unlock())
 	}
 	return n
 }

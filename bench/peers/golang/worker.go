@@ -18,7 +18,8 @@
 //	read, update, write  lock and unlock
 //	section              the critical section, with no lock
 //	contend              read or advance the counter under the lock
-//	probe                every millisecond, time the taking of the read lock
+//	program              the same on a random shard, then work for a random time
+//	probe                every millisecond, time the taking of the read (or update) lock
 //	hold, follow         hand the lock over, and time its passage
 //	lookup, open         look keys up in a map; open and close it
 package golang
@@ -131,9 +132,14 @@ func (w *worker) loop(job, lock string, slot int) func() {
 		run = func() int64 { return section(a) }
 	case "contend":
 		run = w.contend(lock, slot)
+	case "program":
+		run = w.program(lock, slot)
 	case "probe":
 		l := w.open(lock, slot)
-		run = func() int64 { return probe(ctx, a, s, l) }
+		run = func() int64 { return probe(ctx, a, s, l.ReadLock, l.ReadUnlock) }
+	case "probe-updating":
+		l := w.open(lock, slot)
+		run = func() int64 { return probe(ctx, a, s, l.UpdateLock, l.UpdateUnlock) }
 	case "hold":
 		l := w.open(lock, slot)
 		run = func() int64 { return hold(ctx, a, l) }

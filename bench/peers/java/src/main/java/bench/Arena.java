@@ -16,7 +16,8 @@ final class Arena {
     static final long WORD = map();
     static final long COUNTER = WORD + 384, DIGEST = WORD + 392;
     static final long PHASE = WORD + 512, ROUNDS = WORD + 520, READ_PERCENT = WORD + 528;
-    static final long UPGRADE = WORD + 536, TIMED = WORD + 544, HOLD = WORD + 552, WAITERS = WORD + 560, ZERO = WORD + 576;
+    static final long UPGRADE = WORD + 536, TIMED = WORD + 544, HOLD = WORD + 552, WAITERS = WORD + 560;
+    static final long LOCKS = WORD + 568, ZERO = WORD + 576, WORK = WORD + 584;
     static final long ARRIVED = WORD + 640, TORN = WORD + 648, TURN = WORD + 768, RELEASED = WORD + 776;
     /** Offsets in a slot. */
     static final long OPS = 0, WRITES = 8, ALLOCATED = 16, COMPILING = 24, LONGEST = 32, WAITS = 128;
@@ -32,6 +33,11 @@ final class Arena {
 
     static long slot(int index) {
         return WORD + 1024 + index * 16512L;
+    }
+
+    /** Returns the address of a shard's word. Its counter and digest lie 256 bytes on. */
+    static long shard(long index) {
+        return slot(128) + index * 384;
     }
 
     static long load(long address) {

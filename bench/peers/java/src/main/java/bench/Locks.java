@@ -56,18 +56,17 @@ final class Locks {
 
     static int contend(long slot) {
         int n = 0, writes = 0, rounds = (int) load(ROUNDS);
-        boolean timed = load(TIMED) != 0, upgrade = load(UPGRADE) != 0;
+        boolean upgrade = load(UPGRADE) != 0;
         long roll = dice, reads = (load(READ_PERCENT) << 32) / 100;
         for (; n < BATCH && running(); n++) {
-            roll = roll * 6364136223846793005L + 1442695040888963407L;
-            long waited;
+            roll = Program.next(roll);
             if (roll >>> 32 < reads) {
-                waited = readOnce(rounds, timed);
+                readOnce(rounds);
             } else {
-                waited = upgrade ? upgradeOnce(rounds, timed) : writeOnce(rounds, timed);
+                if (upgrade) upgradeOnce(rounds);
+                else writeOnce(rounds);
                 writes++;
             }
-            if (timed) record(slot, waited);
         }
         dice = roll;
         add(slot + WRITES, writes);
@@ -78,39 +77,28 @@ final class Locks {
         return last = work(x + (last & MEM.getLong(ZERO)), rounds);
     }
 
-    private static long clock(boolean timed) {
-        return timed ? System.nanoTime() : 0;
-    }
-
-    private static long readOnce(int rounds, boolean timed) {
-        long waited = -clock(timed);
-        LOCK.readLock(WORD);
-        waited += clock(timed);
+    private static void verify(int rounds) {
         if (chained(MEM.getLong(COUNTER), rounds) != MEM.getLong(DIGEST)) store(TORN, 1);
-        LOCK.readUnlock(WORD);
-        return waited;
     }
 
-    private static long writeOnce(int rounds, boolean timed) {
-        long waited = -clock(timed);
+    private static void readOnce(int rounds) {
+        LOCK.readLock(WORD);
+        verify(rounds);
+        LOCK.readUnlock(WORD);
+    }
+
+    private static void writeOnce(int rounds) {
         LOCK.writeLock(WORD);
-        waited += clock(timed);
         long next = MEM.getLong(COUNTER) + 1;
         publish(next, chained(next, rounds));
-        return waited;
     }
 
-    private static long upgradeOnce(int rounds, boolean timed) {
-        long waited = -clock(timed);
+    private static void upgradeOnce(int rounds) {
         LOCK.updateLock(WORD);
-        waited += clock(timed);
         long next = MEM.getLong(COUNTER) + 1, digest = chained(next, rounds);
         if (digest == 0) store(TORN, 1); // never; keeps the work ahead of the upgrade
-        waited -= clock(timed);
         LOCK.upgradeUpdateToWriteLock(WORD);
-        waited += clock(timed);
         publish(next, digest);
-        return waited;
     }
 
     private static void publish(long next, long digest) {
@@ -119,9 +107,15 @@ final class Locks {
         LOCK.writeUnlock(WORD);
     }
 
-    static int probe(long slot) {
+    static int probe(long slot, boolean update) {
         LockSupport.parkNanos(1_000_000);
-        record(slot, readOnce((int) load(ROUNDS), true));
+        long began = System.nanoTime();
+        if (update) LOCK.updateLock(WORD);
+        else LOCK.readLock(WORD);
+        record(slot, System.nanoTime() - began);
+        verify((int) load(ROUNDS));
+        if (update) LOCK.updateUnlock(WORD);
+        else LOCK.readUnlock(WORD);
         return 1;
     }
 
@@ -160,8 +154,8 @@ final class Locks {
             boolean read = i % 2 == 1;
             var thread = new Thread(() -> {
                 started.awaitAdvance(0);
-                if (read) readOnce(0, false);
-                else writeOnce(0, false);
+                if (read) readOnce(0);
+                else writeOnce(0);
             });
             parked.add(thread);
             thread.start();

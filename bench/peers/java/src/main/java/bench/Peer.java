@@ -7,12 +7,15 @@ import java.io.BufferedReader;
 import java.io.InputStreamReader;
 import java.lang.management.CompilationMXBean;
 import java.lang.management.ManagementFactory;
+import java.util.concurrent.ExecutorService;
+import java.util.concurrent.Executors;
 import java.util.function.IntSupplier;
 
 /** The Java worker. The Go package golang describes the protocol and the jobs. */
 public final class Peer {
     private static final CompilationMXBean JIT = ManagementFactory.getCompilationMXBean();
     private static final ThreadMXBean THREADS = (ThreadMXBean) ManagementFactory.getThreadMXBean();
+    private static final ExecutorService POOL = Executors.newCachedThreadPool();
 
     public static void main(String[] args) throws Exception {
         Thread.setDefaultUncaughtExceptionHandler((thread, e) -> {
@@ -20,12 +23,19 @@ public final class Peer {
             System.exit(1);
         });
         var in = new BufferedReader(new InputStreamReader(System.in));
-        for (String line; (line = in.readLine()) != null; System.out.println("ok")) {
+        for (String line; (line = in.readLine()) != null; ) {
             String[] words = line.split(" ", 2);
             int index = Integer.parseInt(words[0]);
-            if (index < 0) command(words[1]);
-            else play(words[1], index);
+            if (words[1].equals("program word")) { // a process may have several
+                POOL.execute(() -> play(words[1], index));
+            } else if (index >= 0) {
+                play(words[1], index);
+            } else {
+                command(words[1]);
+                System.out.println("ok");
+            }
         }
+        POOL.shutdown();
     }
 
     private static void command(String job) throws Exception {
@@ -48,7 +58,9 @@ public final class Peer {
             case "write word" -> repeat(slot, Locks::write);
             case "section word" -> repeat(slot, Locks::section);
             case "contend word" -> repeat(slot, () -> Locks.contend(slot));
-            case "probe word" -> repeat(slot, () -> Locks.probe(slot));
+            case "probe word" -> repeat(slot, () -> Locks.probe(slot, false));
+            case "probe-updating word" -> repeat(slot, () -> Locks.probe(slot, true));
+            case "program word" -> repeat(slot, new Program(index)::run);
             case "lookup longs", "lookup strings" -> repeat(slot, Maps.lookups(job.split(" ")[1]));
             case "hold word" -> () -> {
                 repeat(slot, () -> Locks.hold(slot)).run();
@@ -66,6 +78,7 @@ public final class Peer {
         loop.run();
         store(slot + ALLOCATED, THREADS.getCurrentThreadAllocatedBytes() - allocated);
         store(slot + COMPILING, JIT.getTotalCompilationTime() - compiling);
+        System.out.println("ok");
     }
 
     private static Runnable repeat(long slot, IntSupplier batch) {
