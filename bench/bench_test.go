@@ -50,7 +50,7 @@ func TestSummaries(t *testing.T) {
 func TestTargetsNeedAllTheirFigures(t *testing.T) {
 	workload := programs()[0].String()
 	timed := func(p peer, ns float64) figure {
-		return figure{key: key{"programs", workload, p.name, opTime.name}, Value: ns}
+		return figure{key: key{"programs", workload, p.name, opTime.name}, Samples: []float64{ns}}
 	}
 	assert.Empty(t, targets(figures{timed(ours, 20), timed(java, 40)}))
 	for glibcTime, met := range map[float64]bool{10: false, 30: true} {

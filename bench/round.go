@@ -51,7 +51,8 @@ func (r *rig) round(p arena.Params, d time.Duration, parts []part) *tally {
 		r.sleep(time.Millisecond)
 	}
 	defer r.place(parts)()
-	r.sleep(time.Millisecond)
+	// In a Go process that has just woken, the runtime's monitor interrupts every 20 µs at first.
+	r.sleep(10 * time.Millisecond)
 
 	start := time.Now()
 	r.Phase.Store(arena.Running)

@@ -50,6 +50,19 @@ func (fs figures) value(suite, workload string, p peer, m metric) float64 {
 	return math.NaN()
 }
 
+// ratio returns f over g as the median of the repeats' ratios. The rounds of one
+// repeat are close in time, so a change in the machine's speed cancels out.
+func (f figure) ratio(g figure) float64 {
+	if len(f.Samples) == 0 || len(f.Samples) != len(g.Samples) {
+		return math.NaN()
+	}
+	ratios := slices.Clone(f.Samples)
+	for i := range ratios {
+		ratios[i] /= g.Samples[i]
+	}
+	return median(ratios)
+}
+
 func median(xs []float64) float64 {
 	sorted := slices.Sorted(slices.Values(xs))
 	return (sorted[(len(xs)-1)/2] + sorted[len(xs)/2]) / 2

@@ -72,7 +72,7 @@ func (s suite) tables(fs figures) (tables []table) {
 			text += fmt.Sprintf(" ±%.0f%%", 100*f.Spread)
 		}
 		if first, ok := fs.find(key{s.name, workload, peers[0], m.name}); ok && m.ratio && peer != peers[0] {
-			text += " (" + number(f.Value/first.Value) + "x)"
+			text += " (" + number(f.ratio(first)) + "x)"
 		}
 		return text
 	}

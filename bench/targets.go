@@ -54,7 +54,9 @@ func (j *judge) limit(suite, workload string, p peer, m metric, bound float64) {
 
 // speed returns how many times faster p is than other.
 func (j *judge) speed(suite, workload string, p, other peer) float64 {
-	return j.value(suite, workload, other, opTime) / j.value(suite, workload, p, opTime)
+	theirs, _ := j.find(key{suite, workload, other.name, opTime.name})
+	its, _ := j.find(key{suite, workload, p.name, opTime.name})
+	return theirs.ratio(its)
 }
 
 func (j *judge) uncontended() {
