@@ -13,7 +13,6 @@ import (
 	"github.com/seglock/seglock/internal/atom"
 	"github.com/seglock/seglock/internal/proctest"
 	"github.com/seglock/seglock/internal/sim"
-	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/internal/word"
 )
 
@@ -121,16 +120,11 @@ func (p *process) doneRecovering() {
 	p.stage.recoverer = nil
 }
 
-func (p *process) contend(c *wait.Claim) (bool, error) {
+func (p *process) contend(c *claim) (bool, error) {
 	if ok, err := c.Try(); ok || err != nil {
 		return ok, err
 	}
 	return false, c.Register()
-}
-
-func (p *process) keeps(c *wait.Claim) bool {
-	_, err := c.Target.Step(&word.WriteUnlock)
-	return !p.succeeded(err)
 }
 
 func (p *process) linger(*atom.Uint32) bool { return false }

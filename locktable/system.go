@@ -8,7 +8,6 @@ import (
 	"github.com/seglock/seglock/internal/cpu"
 	"github.com/seglock/seglock/internal/futex"
 	"github.com/seglock/seglock/internal/mapped"
-	"github.com/seglock/seglock/internal/wait"
 )
 
 // system is all that the locking and recovery protocols need besides memory. The
@@ -20,9 +19,7 @@ type system interface {
 	tryRecovering() bool
 	doneRecovering()
 	// contend competes for a word for some microseconds.
-	contend(*wait.Claim) (bool, error)
-	// keeps may release a write lock just taken, for one who contends.
-	keeps(*wait.Claim) bool
+	contend(*claim) (bool, error)
 	// linger waits some microseconds for a flag, and returns whether it was raised.
 	linger(flag *atom.Uint32) bool
 	// sleep returns within d, and soon after wake or a change of the bell from v.
@@ -49,12 +46,7 @@ func (k kernel) tryRecovering() bool {
 
 func (k kernel) doneRecovering() { _ = k.file.Unlock(recovering) }
 
-func (kernel) contend(c *wait.Claim) (bool, error) { return c.Contend() }
-
-func (kernel) keeps(c *wait.Claim) bool {
-	keeps, _ := c.Keeps() // a sleeper needs no long offer: it insists
-	return keeps
-}
+func (kernel) contend(c *claim) (bool, error) { return c.Contend() }
 
 // A sleep and a wake-up cost about this much between them.
 const lingering = 15 * time.Microsecond

@@ -8,7 +8,6 @@ import (
 	"github.com/seglock/seglock/internal/budget"
 	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/internal/word"
-	"github.com/seglock/seglock/timeout"
 )
 
 // lookInterval is how often a waiter near the head looks at the lock unbidden.
@@ -21,7 +20,7 @@ const patience = time.Millisecond
 // A waiter is one call that has to wait.
 type waiter struct {
 	*Lock
-	claim wait.Claim
+	claim claim
 	timer budget.Timer
 	wants want
 
@@ -46,12 +45,6 @@ func (b *barger) Step(op *word.Op) (bool, error) {
 // acquire is the slow path of the calls that wait for a hold.
 func (l *Lock) acquire(ctx context.Context, op *word.Op) error {
 	ok, err := l.attempt(op)
-	if ok && op == &word.WriteLock && !l.word.Unwanted() && l.owner.limit == (timeout.Limit{}) {
-		// It has passed a contender, whose turn it may be.
-		if ok = l.table.sys.keeps(&wait.Claim{Word: l.word, Target: (*barger)(l)}); !ok {
-			ok, err = l.attempt(op)
-		}
-	}
 	if ok || err != nil {
 		return err
 	}
@@ -72,7 +65,7 @@ func (l *Lock) wait(ctx context.Context, op *word.Op, kind want, done func(*wait
 		return err
 	}
 	w := &l.owner.waiter
-	*w = waiter{Lock: l, claim: wait.Claim{Word: l.word, Target: (*barger)(l), Op: op}, timer: budget.Start(ctx, budget.Limit(l.owner.limit)), wants: kind}
+	*w = waiter{Lock: l, claim: claim{Target: (*barger)(l), Op: op}, timer: budget.Start(ctx, budget.Limit(l.owner.limit)), wants: kind}
 	w.began = t.sys.now()
 	defer func() {
 		counters.contended.Add(1)

@@ -11,8 +11,7 @@
 // The update lock is for code that reads first and may then write: readers go on
 // beside it, and since there is only one, upgrading it cannot deadlock. A writer
 // or upgrader that waits is registered in the word, which turns new readers and
-// updaters away. So, for moments, is a reader or updater that cannot get past a
-// holder that keeps relocking.
+// updaters away. A waiting reader or updater never is.
 //
 // # Results
 //

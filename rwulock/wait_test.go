@@ -202,7 +202,7 @@ func TestCrowdsTakeNoThreads(t *testing.T) {
 	}
 }
 
-func TestARelockingWriterLetsOthersIn(t *testing.T) {
+func TestARelockingWriterLetsAnotherIn(t *testing.T) {
 	for _, hold := range []time.Duration{0, 5 * time.Microsecond, 2 * time.Millisecond} {
 		// Two mappings, so that the waiter is to the writer what another process's is.
 		theirs, _, path := mappedLock(t, "")
@@ -219,30 +219,13 @@ func TestARelockingWriterLetsOthersIn(t *testing.T) {
 			}
 			return err
 		})
-		for _, form := range []func(context.Context, func() error) error{ours.Write, ours.Read, ours.Update, ours.Write} {
+		for range 3 {
 			proctest.Until(t, "the writer is at work", func() bool { return ours.State().WriteLocked() })
-			assert.NoError(t, form(bg, nothing), hold)
+			assert.NoError(t, ours.Write(bg, nothing), hold)
 		}
 		stop.Store(true)
 		require.NoError(t, <-done)
 	}
-}
-
-func TestARelockingUpdaterLetsAnotherIn(t *testing.T) {
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
-	l := new(rwulock.Lock)
-	var stop atomic.Bool
-	done := async(func() (err error) {
-		for err == nil && !stop.Load() {
-			err = l.Update(bg, func() error { time.Sleep(time.Millisecond); return nil })
-		}
-		return err
-	})
-	proctest.Until(t, "the updater is at work", func() bool { return l.State().UpdateLocked() })
-	assert.NoError(t, l.Update(bg, nothing))
-	stop.Store(true)
-	require.NoError(t, <-done)
-	require.Zero(t, l.State())
 }
 
 func TestConstantWritersLetAReaderIn(t *testing.T) {

@@ -27,10 +27,9 @@ const (
 	longestNap  = 3 * time.Millisecond
 )
 
-// Adaptive returns a new instance of the strategy that waits use by default, where
-// they also take turns and share one poller for each word and process. It spins, then lets
-// other goroutines run, then sleeps for an eighth of the time it has waited, up
-// to 3 ms. It learns from the waits it has served how long spinning pays.
+// Adaptive returns a new strategy that spins, then lets other goroutines run, then
+// sleeps for an eighth of the time it has waited, up to 3 ms. It is the one that a
+// limit of attempts uses by default. It learns from the waits it has served how long spinning pays.
 func Adaptive() Learner { return new(adaptive) }
 
 type adaptive struct {
@@ -40,17 +39,17 @@ type adaptive struct {
 
 func (a *adaptive) budget() time.Duration { return mostSpin - time.Duration(a.cut.Load()) }
 
-func (a *adaptive) Yield(_ context.Context, w Wait) {
+func (a *adaptive) Yield(ctx context.Context, w Wait) {
 	switch budget := a.budget(); {
 	case w.Elapsed < budget:
 		cpu.Pause(uint32(min(w.Attempts, 8)))
 	case w.Elapsed < budget+schedulerPhase:
 		runtime.Gosched()
 	case w.Elapsed/8 < longestNap:
-		clock.Sleep(min(jitter(max(w.Elapsed/8, shortestNap)), w.Left))
+		clock.Wait(ctx, min(jitter(max(w.Elapsed/8, shortestNap)), w.Left))
 	default:
 		// Long waits share one beat, so the process wakes once for all of them.
-		clock.Sleep(min(longestNap-clock.Now()%longestNap, w.Left))
+		clock.Wait(ctx, min(longestNap-time.Duration(uint64(clock.Now())%uint64(longestNap)), w.Left))
 	}
 }
 

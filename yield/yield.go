@@ -73,17 +73,7 @@ func Sleep(first, longest time.Duration) Strategy {
 type sleep struct{ first, longest time.Duration }
 
 func (s sleep) Yield(ctx context.Context, w Wait) {
-	d := min(s.pick(w.Attempts), w.Left)
-	if d <= longestNap {
-		clock.Sleep(d)
-		return
-	}
-	t := time.NewTimer(d)
-	defer t.Stop()
-	select {
-	case <-t.C:
-	case <-ctx.Done():
-	}
+	clock.Wait(ctx, min(s.pick(w.Attempts), w.Left))
 }
 
 func (s sleep) pick(attempts int) time.Duration {

@@ -76,6 +76,9 @@ func sleepOnAlarm(d time.Duration, punctual bool) bool {
 	if d <= 0 {
 		return true
 	}
+	if Fake() {
+		return false
+	}
 	a := takeAlarm()
 	if a == nil {
 		return false

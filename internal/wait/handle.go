@@ -121,14 +121,14 @@ func Acquire(ctx context.Context, w *word.Word, op *word.Op) error {
 
 // plain reports whether the caller's choices leave room for nothing but polling.
 func (h *Handle) plain(t *budget.Timer) bool {
-	return h.Strategy != nil || t.Counted() || t.Left() < longestContention
+	return h.Strategy != nil || t.Counted() || t.Left() < 2*firstSpin
 }
 
 // Acquire makes attempts at op until one succeeds or the wait must end.
 func (h *Handle) Acquire(ctx context.Context, op *word.Op) error {
 	switch ok, err := h.step(op); {
 	case !ok && err == nil:
-		return h.wait(ctx, op)
+		return h.wait(ctx, op, false)
 	case ok && op == &word.WriteLock && !h.Word.Unwanted():
 		return h.Passed(ctx)
 	default:
@@ -136,15 +136,15 @@ func (h *Handle) Acquire(ctx context.Context, op *word.Op) error {
 	}
 }
 
-func (h *Handle) wait(ctx context.Context, op *word.Op) error {
+func (h *Handle) wait(ctx context.Context, op *word.Op, behind bool) error {
 	h.Gate.Enter()
 	defer h.Gate.Leave()
 	if h.Gate.Closed() {
 		return closedError(op)
 	}
-	w := waiter{Handle: *h, ctx: ctx, claim: Claim{Word: h.Word, Target: h.Word, Op: op}}
-	defer w.claim.Withdraw() // on every way out, a strategy's panic included
-	return w.wait()
+	w := waiter{Handle: *h, ctx: ctx, op: op}
+	defer w.withdraw() // on every way out, a strategy's panic included
+	return w.wait(behind)
 }
 
 func closedError(op *word.Op) error { return fmt.Errorf("%s: %w", op.Name, ErrClosed) }

@@ -1,173 +1,190 @@
 package wait
 
 import (
-	"cmp"
 	"context"
-	"math/rand/v2"
+	"sync"
 	"time"
 
 	"github.com/seglock/seglock/internal/budget"
 	"github.com/seglock/seglock/internal/clock"
+	"github.com/seglock/seglock/internal/cpu"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/timeout"
 	"github.com/seglock/seglock/yield"
 )
 
+// docs/performance.md shows what is lost without each part of a wait.
+const (
+	// The first spin lasts about as long as a sleep and a wake-up would.
+	firstSpin = 50 * time.Microsecond
+
+	// A sleep is an eighth of the time waited, which bounds the lag that it adds. Below
+	// the shortest, waking costs more than it saves. The longest sees a release in 5 ms.
+	shortestSleep = 60 * time.Microsecond
+	longestSleep  = 4 * time.Millisecond
+)
+
 var adaptive = yield.Adaptive()
 
-// A waiter is one call that found its word busy. By default it goes through three
-// stages: it contends for some microseconds, it stands in this process's line for
-// the word, and at the head of the line it polls. With a strategy, an attempt
-// count or a tiny limit of the caller's, it only polls, as a Java thread does.
+// A waiter is one call that found its word busy. It backs off, spins, joins its
+// process's queue, and at the head of that sleeps and spins by turns. With a
+// strategy it only polls, as a Java thread does.
 type waiter struct {
 	Handle
 	ctx   context.Context
-	claim Claim
+	op    *word.Op
 	timer budget.Timer
-	polls bool          // and does nothing else
-	pause time.Duration // how long to leave the free lock to readers
+
+	registered bool          // it is in the wait count, as only a writer ever is
+	queued     bool          // it has stood behind another
+	fake       bool          // it is in a synctest bubble
 }
 
-func (w *waiter) wait() error {
+// lastWait is when the last wait on each processor ended.
+var lastWait = sync.Pool{New: func() any { return new(time.Duration) }}
+
+// wait returns nil with the lock held. If behind is set, it goes straight to the queue.
+func (w *waiter) wait(behind bool) error {
 	limited := w.Limit != timeout.Limit{}
 	if limited || w.Strategy != nil {
 		w.timer = budget.Start(w.ctx, budget.Limit(w.Limit))
-		if w.polls = w.plain(&w.timer); w.polls {
-			return w.poll(cmp.Or[yield.Strategy](w.Strategy, adaptive))
+		if w.Strategy == nil && w.plain(&w.timer) {
+			w.Strategy = adaptive
 		}
 	}
-	op := w.claim.Op
-	key := lineKey{w.Word, op}
-	lined := op == &word.WriteLock && busy(key)
-	if !lined {
-		if ok, err := w.claim.Contend(); ok || err != nil {
+	key := queueKey{w.Word, w.op}
+	if w.Strategy == nil && !behind {
+		if ok, err := w.contend(key); ok || err != nil {
 			return err
 		}
 	}
-	if !limited {
+	if !limited && w.Strategy == nil {
 		w.timer = budget.Start(w.ctx, budget.Limit(w.Limit))
 	}
-	if w.claim.crowded {
-		if done, err := w.rest(); done {
-			return err
-		}
+	// A bubble must share no channel with the goroutines outside it.
+	if w.fake = clock.Fake(); w.fake || w.Strategy != nil {
+		return w.poll()
 	}
-	if op == &word.Upgrade { // there is only one updater, so no line
-		return w.poll(adaptive)
-	}
-	p := join(key, lined)
-	defer p.leave()
-	if p.promoted != nil {
-		w.claim.Withdraw()
-		if head, err := w.stand(p); !head {
-			return err
-		}
-	}
-	w.pause = p.pause
-	return w.poll(adaptive)
+	return w.pollInTurn(key)
 }
 
-// A word that is wanted without pause and yet does not come free has a holder that
-// lost its core. Waiters that spin, wake often or stay registered would keep it and
-// each other from running, so for a few time slices they just get out of the way.
-const (
-	rests   = 8
-	restFor = 500 * time.Microsecond
-)
-
-// rest returns true and the wait's result if that ends meanwhile.
-func (w *waiter) rest() (done bool, err error) {
-	for range rests {
-		w.claim.Withdraw()
-		if err := w.timer.Next(); err != nil {
-			return true, w.expire(err)
-		}
-		clock.Sleep(min(restFor/2+rand.N(restFor), w.timer.Left()))
-		if ok, err := w.attempt(); ok || err != nil {
-			return true, err
+// contend is the part of a wait that stays on the CPU, and is all that most need.
+func (w *waiter) contend(key queueKey) (ok bool, err error) {
+	last := lastWait.Get().(*time.Duration)
+	defer func() {
+		*last = clock.Now()
+		lastWait.Put(last)
+	}()
+	// It backs off for no longer than it has run since its last wait. Otherwise a
+	// JVM, which never backs off, would have the lock nearly all the time.
+	ran := clock.Now() - *last
+	for b := (Backoff{}); b.spent < ran && b.Spin(); {
+		if ok, err = w.try(); ok || err != nil {
+			return ok, err
 		}
 	}
-	return false, nil
+	if key.occupied() { // spinning has not helped those
+		return false, nil
+	}
+	if err = w.register(); err != nil {
+		return false, err
+	}
+	return w.spin(firstSpin)
 }
 
-func (w *waiter) attempt() (bool, error) {
-	switch {
-	case w.Gate.Closed():
-		return false, closedError(w.claim.Op)
-	case w.polls:
-		return w.claim.Try()
-	}
-	return w.claim.retry()
-}
-
-// stand waits to reach the head of the line. If the wait ends first, it returns
-// false and the wait's result.
-func (w *waiter) stand(p *place) (head bool, err error) {
-	// A few that came together are cheapest to wake together. A crowd would hold up
-	// other goroutines.
-	first := w.timer.Left()
-	if p.key.stripe().standing.Load() > 128 {
-		first = rand.N(first + 1)
-	}
-	tick := time.NewTimer(first)
-	defer tick.Stop()
-	for {
-		select {
-		case <-p.promoted:
-			return true, nil
-		case <-w.Gate.Done():
-			return false, closedError(w.claim.Op)
-		case <-w.ctx.Done():
-		case <-tick.C:
-		}
-		if err := w.timer.Next(); err != nil {
-			return false, w.expire(err)
-		}
-		tick.Reset(w.timer.Left())
-	}
-}
-
-// poll is the spec's time-limited procedure, from its second step on.
-func (w *waiter) poll(s yield.Strategy) error {
-	var before time.Duration
+// poll is the specification's time-limited procedure, from its second step on.
+func (w *waiter) poll() error {
 	began := clock.Now()
 	for n := 1; ; n++ {
 		if err := w.timer.Next(); err != nil {
 			return w.expire(err)
 		}
-		if n == 1 {
-			before = w.timer.Elapsed()
-		}
-		if err := w.claim.Register(); err != nil {
+		if err := w.register(); err != nil {
 			return err
 		}
-		progress := yield.Wait{Attempts: n, Elapsed: w.timer.Elapsed() - before, Left: w.timer.Left()}
-		switch {
-		case w.polls:
-			s.Yield(w.ctx, progress)
-		case w.claim.nearly() && n%64 != 0:
-		case w.claim.leans(w.timer.Elapsed()):
-			clock.Sleep(min(leanNap, progress.Left))
-		case progress.Elapsed < longWait:
-			s.Yield(w.ctx, progress)
-		default:
-			w.watch()
+		progress := yield.Wait{Attempts: n, Elapsed: clock.Now() - began, Left: w.timer.Left()}
+		spin := w.pause(progress)
+		if w.admitReaders(); w.Gate.Closed() {
+			return closedError(w.op)
 		}
-		if w.pause > 0 && w.Word.Load()&word.Holds == 0 {
-			w.claim.Withdraw()
-			clock.Sleep(min(w.pause, w.timer.Left()))
-			w.pause, before = 0, w.timer.Elapsed()
-		}
-		ok, err := w.attempt()
-		if l, learns := s.(yield.Learner); ok && learns {
-			if progress.Elapsed = clock.Now() - began; w.claim.snatched {
-				progress.Elapsed = 0 // however long it took, only spinning could have done it
-			}
+		ok, err := w.spin(min(spin, progress.Left))
+		if l, learns := w.Strategy.(yield.Learner); ok && learns {
+			progress.Elapsed = clock.Now() - began
 			w.report(l, progress)
 		}
 		if ok || err != nil {
 			return err
 		}
+	}
+}
+
+// pause passes the time until the next attempts, and returns how long they may go
+// on. A holder that relocks leaves a gap that only a spinner can hit, so each sleep
+// earns some spinning.
+func (w *waiter) pause(p yield.Wait) (spin time.Duration) {
+	d := min(max(p.Elapsed/8, shortestSleep), longestSleep)
+	switch {
+	case w.Strategy != nil:
+		before := clock.Now()
+		if w.Strategy.Yield(w.ctx, p); w.fake && clock.Now() == before { // it moves only for sleepers
+			clock.Wait(w.ctx, min(d, p.Left))
+		}
+	case w.queued && p.Attempts == 1: // the one before it has only just got the lock
+		return firstSpin
+	case w.fake:
+		clock.Wait(w.ctx, min(d, p.Left))
+	case d < longestSleep:
+		clock.Wait(w.ctx, min(d, p.Left))
+		return d / 2
+	case w.watch():
+		return watchedSpin
+	}
+	return 0
+}
+
+// spin makes attempts for d, or just one if d is zero.
+func (w *waiter) spin(d time.Duration) (bool, error) {
+	now := clock.Now()
+	for end := now + d; ; now = tick(now) {
+		if ok, err := w.try(); ok || err != nil || now >= end {
+			return ok, err
+		}
+		if w.Word.Pounce(w.step()) {
+			w.registered = false
+			return true, nil
+		}
+		cpu.Pause(1)
+	}
+}
+
+// step returns the transition that the waiter needs, which also deregisters it.
+func (w *waiter) step() *word.Op {
+	if w.registered {
+		return w.op.Registered
+	}
+	return w.op
+}
+
+func (w *waiter) try() (bool, error) {
+	ok, err := w.Word.Step(w.step())
+	w.registered = w.registered && !ok
+	return ok, err
+}
+
+// register turns new readers and updaters away, if the waiter is a writer.
+func (w *waiter) register() (err error) {
+	if !w.registered && w.op.Grant == word.Write {
+		w.registered, err = w.Word.Step(&word.Register)
+	}
+	return err
+}
+
+// withdraw undoes register. That can fail only if the word was reset or
+// overwritten, and then there is nothing left to undo.
+func (w *waiter) withdraw() {
+	if w.registered {
+		w.registered = false
+		_ = w.Word.Do(&word.Deregister)
 	}
 }
 
@@ -177,7 +194,7 @@ func (w *waiter) report(l yield.Learner, progress yield.Wait) {
 	told := false
 	defer func() {
 		if !told {
-			_ = w.Word.Do(w.claim.Op.Reverse())
+			_ = w.Word.Do(w.op.Reverse())
 		}
 	}()
 	l.Acquired(progress)
@@ -185,15 +202,15 @@ func (w *waiter) report(l yield.Learner, progress yield.Wait) {
 }
 
 func (w *waiter) expire(cause error) error {
-	// A waiter that stood in line may not have tried of late, and a
-	// free lock is taken whatever the context says.
-	if !w.polls {
-		if ok, err := w.claim.Try(); ok || err != nil {
+	// A waiter in a queue has not tried of late, and a free lock is taken whatever
+	// the context says.
+	if w.Strategy == nil {
+		if ok, err := w.try(); ok || err != nil {
 			return err
 		}
 	}
-	w.claim.Withdraw()
-	return Expired(w.claim.Op, &w.timer, w.Word.Load(), cause)
+	w.withdraw()
+	return Expired(w.op, &w.timer, w.Word.Load(), cause)
 }
 
 // Expired describes a wait for op that cause ended.

@@ -8,72 +8,68 @@ import (
 	"github.com/seglock/seglock/internal/word"
 )
 
-// Waking a process costs far more than looking at a word. So once waits are long,
-// one goroutine looks at the words of them all, and wakes only who can go on.
-
-const (
-	// A release is seen within a beat and a wake-up, which is under 5 ms.
-	beat = 4 * time.Millisecond
-	// From here on, a beat is no more than the eighth of the wait that a nap would be.
-	longWait = 8 * beat
-	// Knocks are spins, and many at once would hold up other goroutines.
-	knocksPerBeat = 4
-)
-
+// Waking a goroutine costs far more than looking at a word. So once waits are long,
+// one goroutine polls the words of them all, and wakes only those that can go on.
 var watched struct {
 	sync.Mutex
-	claims  map[*watch]struct{}
-	running bool
+	watches map[*watch]struct{} // nil while there is no watcher
 }
 
 type watch struct {
-	claim Claim
-	due   chan struct{}
+	word *word.Word
+	op   *word.Op
+	due  chan struct{}
 }
 
-// watch sleeps until the word admits the claim, the wait has to end, or it is time
-// to knock or to look at the limit.
-func (w *waiter) watch() {
-	entry := &watch{w.claim, make(chan struct{}, 1)}
+// At every so many polls the watcher wakes one waiter at random, to spin in case
+// its holder relocks. That costs a process 0.3% of a core.
+const (
+	spinEvery   = 16
+	watchedSpin = 200 * time.Microsecond
+)
+
+// watch sleeps until the watcher wakes the waiter, and then returns true, or until
+// it is time to look at the limit.
+func (w *waiter) watch() bool {
+	entry := &watch{w.Word, w.step(), make(chan struct{})}
 	watched.Lock()
-	if !watched.running {
-		watched.running, watched.claims = true, map[*watch]struct{}{}
-		go lookout()
+	if watched.watches == nil {
+		watched.watches = map[*watch]struct{}{}
+		go watcher()
 	}
-	watched.claims[entry] = struct{}{}
+	watched.watches[entry] = struct{}{}
 	watched.Unlock()
 
 	tick := time.NewTimer(w.timer.Left())
+	defer tick.Stop()
 	select {
 	case <-entry.due:
+		return true
 	case <-tick.C:
 	case <-w.ctx.Done():
 	case <-w.Gate.Done():
 	}
-	tick.Stop()
 	watched.Lock()
-	delete(watched.claims, entry)
+	delete(watched.watches, entry)
 	watched.Unlock()
+	return false
 }
 
-func lookout() {
-	for running := true; running; {
-		clock.Doze(beat)
+func watcher() {
+	for n, more := 1, true; more; n++ {
+		clock.Doze(longestSleep)
 		watched.Lock()
-		now, knocks := clock.Now(), knocksPerBeat
-		for entry := range watched.claims {
-			c := &entry.claim
-			if s := c.Word.Load(); c.op().Blocked(s) {
-				if c.registered || s >= word.Waiter || now < c.knockAt || knocks == 0 {
-					continue
-				}
-				knocks--
+		anyway := n%spinEvery == 0
+		for entry := range watched.watches {
+			if anyway || !entry.op.Blocked(entry.word.Load()) {
+				anyway = false
+				delete(watched.watches, entry)
+				close(entry.due)
 			}
-			delete(watched.claims, entry)
-			entry.due <- struct{}{}
 		}
-		running = len(watched.claims) > 0
-		watched.running = running
+		if more = len(watched.watches) > 0; !more {
+			watched.watches = nil
+		}
 		watched.Unlock()
 	}
 }

@@ -69,6 +69,20 @@ func (w *Word) Step(op *Op) (bool, error) {
 	}
 }
 
+// Pounce tries op some times over on the state that the release of the present
+// writer or updater will leave. If that holder relocks at once, a CAS that waits
+// for a load to show the gap nearly always comes too late.
+func (w *Word) Pounce(op *Op) bool {
+	s := w.Load()&^(Write|Update) | op.Drop&Update
+	next, ok, _ := op.Next(s) // a fault is for Step to report
+	for i := 0; Fast && ok && i < 16; i++ {
+		if w.CompareAndSwap(s, next) {
+			return true
+		}
+	}
+	return false
+}
+
 // Do applies an op that nothing blocks: a release, a downgrade or a change of
 // the wait count.
 func (w *Word) Do(op *Op) error {

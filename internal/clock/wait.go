@@ -1,0 +1,28 @@
+package clock
+
+import (
+	"context"
+	"time"
+)
+
+// Fake reports whether the caller is in a testing/synctest bubble, whose clock
+// moves only while all its goroutines sleep on it. Only there does a reading have
+// no monotonic part.
+func Fake() bool {
+	now := time.Now()
+	return now == now.Round(0) //nolint:revive,staticcheck // Equal would ignore that part
+}
+
+// Wait is Sleep that ends with ctx, or at most 3 ms after it.
+func Wait(ctx context.Context, d time.Duration) {
+	if d <= 3*time.Millisecond && !Fake() {
+		Sleep(d)
+		return
+	}
+	t := time.NewTimer(d)
+	defer t.Stop()
+	select {
+	case <-t.C:
+	case <-ctx.Done():
+	}
+}

@@ -1,0 +1,38 @@
+package wait
+
+import (
+	"math/rand/v2"
+	"time"
+
+	"github.com/seglock/seglock/internal/clock"
+	"github.com/seglock/seglock/internal/cpu"
+)
+
+// Moving a lock and its data to another core costs several cache misses, more than
+// a short section does. A waiter that stays away lets the holder run from its cache.
+const (
+	firstDelay = 200 * time.Nanosecond // about one such move
+	backOffFor = 8 * time.Microsecond  // more would show in the tail of the waits
+)
+
+// A Backoff spaces out the first attempts of one wait. Its zero value is ready.
+type Backoff struct{ spent time.Duration }
+
+// Spin spins for a random time that doubles from call to call. After about ten
+// microseconds in all it returns false at once: it is time to wait in another way.
+func (b *Backoff) Spin() bool {
+	if b.spent >= backOffFor {
+		return false
+	}
+	d := firstDelay + b.spent
+	b.spent += d
+	now := clock.Now()
+	for end := now + d/2 + rand.N(d/2); now < end; now = tick(now) {
+		cpu.Pause(1)
+	}
+	return true
+}
+
+// tick reads the clock for a spinner. Each reading counts for 10 ns at least, so
+// that a spin ends even where the clock is coarse or, as in synctest, stands still.
+func tick(last time.Duration) time.Duration { return max(clock.Now(), last+10) }
