@@ -104,7 +104,7 @@ func (s *Segment) Update(ctx context.Context, fn func() error) error {
 	if err := s.UpdateLock(ctx); err != nil {
 		return err
 	}
-	return wait.Holding(fn, s.unlockExclusive)
+	return s.holding(fn)
 }
 
 // Write is [rwulock.Lock.Write].
@@ -112,7 +112,18 @@ func (s *Segment) Write(ctx context.Context, fn func() error) error {
 	if err := s.WriteLock(ctx); err != nil {
 		return err
 	}
-	return wait.Holding(fn, s.unlockExclusive)
+	return s.holding(fn)
+}
+
+// holding calls fn, and then releases the update or write lock that the caller has. A
+// tracked map knows what has become of that hold.
+func (s *Segment) holding(fn func() error) error {
+	if s.m.tracker == nil {
+		return wait.Holding(fn, s.unlockExclusive)
+	}
+	held := &s.m.tracker.held[s.index]
+	h := held.watch()
+	return wait.Holding(fn, func() error { return segmentError(s.index, held.unlockWatched(h)) })
 }
 
 // unlockExclusive releases the update or write lock. Only its holder can change
@@ -169,7 +180,7 @@ func (s *Segment) trySlow(op *word.Op) (ok bool, err error) {
 func (s *Segment) lockSlow(ctx context.Context, op *word.Op) error {
 	switch {
 	case s.m.tracker != nil:
-		return segmentError(s.index, s.m.acquireTracked(ctx, s.index, op, s.handle.Limit))
+		return segmentError(s.index, s.m.tracker.acquire(ctx, s.index, op, s.handle.Limit))
 	case s.m.readOnly():
 		return segmentError(s.index, offheap.ErrReadOnly)
 	case op == &word.ReadLock: // other readers are no reason to allocate

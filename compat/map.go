@@ -88,7 +88,7 @@ func (m *Map) readOnly() bool { return m.gate == detour && m.tracker == nil }
 // Closing again does nothing.
 func (m *Map) Close() error {
 	if m.tracker != nil {
-		return errors.Join(m.file.Close(), m.tracker.close())
+		return errors.Join(m.file.Close(), m.tracker.table.Close())
 	}
 	return m.file.Close()
 }

@@ -6,6 +6,7 @@ import (
 	"iter"
 
 	"github.com/seglock/seglock/internal/chronicle"
+	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
@@ -18,6 +19,9 @@ func (m *Map) Get(ctx context.Context, key, dst []byte) ([]byte, error) {
 	// This is View spelled out, making a Segment only if the lock is not free.
 	hash := m.data.Hash(key)
 	index := m.data.SegmentOf(hash)
+	if m.tracker != nil {
+		return m.getTracked(ctx, index, hash, key, dst)
+	}
 	lock := wordAt(m.data.Mem, m.data.SegmentAt(index))
 	if !alone(m.gate, lock, &word.ReadLock) {
 		s := m.segment(index)
@@ -36,6 +40,25 @@ func (m *Map) Get(ctx context.Context, key, dst []byte) ([]byte, error) {
 		if released := s.releaseSlow(&word.ReadUnlock); released != nil {
 			return dst, errors.Join(err, released)
 		}
+	}
+	return result, err
+}
+
+// getTracked keeps its own hold, where a Segment would have to file it.
+func (m *Map) getTracked(ctx context.Context, index int, hash uint64, key, dst []byte) (result []byte, err error) {
+	lock := m.tracker.segments.At(index)
+	h := lock.Quick(rwulock.Read)
+	if !h.Taken() {
+		if h, err = lock.Acquire(ctx, engine.Request{Mode: rwulock.Read}); err != nil {
+			return dst, segmentError(index, err)
+		}
+	}
+	var e chronicle.Entry
+	if result, err = dst, m.find(index, hash, key, &e); err == nil {
+		result = append(dst, e.Value()...)
+	}
+	if released := h.Release(rwulock.Read); released != nil {
+		return dst, errors.Join(err, segmentError(index, released))
 	}
 	return result, err
 }

@@ -95,7 +95,7 @@ func (s *snapshot) run(ctx context.Context) (err error) {
 		defer s.mu.Unlock()
 		err = errors.Join(err, s.released)
 	}()
-	if err := s.holds.begin(ctx, []int{0}); err != nil {
+	if err := s.holds.take(ctx, 0); err != nil {
 		return err
 	}
 	began := time.Now()

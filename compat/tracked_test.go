@@ -121,31 +121,8 @@ func TestAWaitingGetIsTracked(t *testing.T) {
 	require.NoError(t, <-got)
 }
 
-// withOwners returns a sample whose side table has so many owners.
-func withOwners(t *testing.T, owners int) string {
-	path, l := samplePath(t, "long-long"), openSample(t, "long-long").data.Layout
-	table, err := locktable.Beside(t.Context(), path, locktable.Config{Owners: owners, Groups: []locktable.Group{
-		{Name: SegmentGroup, Locks: 4, Offset: l.SegmentsAt, Stride: l.SegmentStride},
-	}})
-	require.NoError(t, err)
-	require.NoError(t, table.Close())
-	return path
-}
-
-func TestMoreGoroutinesThanOwners(t *testing.T) {
-	ctx, m := t.Context(), mustOpen(t, OpenTracked, withOwners(t, 2))
-
-	require.NoError(t, m.Hold(ctx, rwulock.Read, []int{0, 1, 2, 3}, func() error {
-		return segmentAt(m, 0).Read(ctx, func() error {
-			_, err := segmentAt(m, 1).TryReadLock()
-			require.ErrorIs(t, err, locktable.ErrFull)
-			_, err = m.Get(briefly(t), long(1), nil)
-			require.ErrorIs(t, err, locktable.ErrFull)
-			require.ErrorIs(t, err, context.DeadlineExceeded)
-			return nil
-		})
-	}))
-
+func TestTrackedMapServesManyGoroutines(t *testing.T) {
+	ctx, m := t.Context(), mustOpen(t, OpenTracked, samplePath(t, "long-long"))
 	var workers sync.WaitGroup
 	for range 8 {
 		workers.Go(func() {

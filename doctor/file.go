@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/locktable"
@@ -80,8 +81,11 @@ func (f *File) open(ctx context.Context) (err error) {
 // ofAMap reports whether a side table is one that compat.OpenTracked has made.
 func ofAMap(groups []locktable.Group) bool {
 	const leastStride = 32 // the size of a segment's header
+	if len(groups) == 0 || len(groups) > 1 && groups[1].Name != GlobalGroup {
+		return false
+	}
 	g := groups[0]
-	return len(groups) == 1 && g.Name == compat.SegmentGroup && g.Offset > 0 && g.Stride >= leastStride
+	return g.Name == compat.SegmentGroup && g.Outsiders && g.Offset > 0 && g.Stride >= leastStride
 }
 
 // stillAMap keeps a ruined map from passing for some other file with a side table.
@@ -104,9 +108,7 @@ func (f *File) openTable() (words string, err error) {
 		return "", err
 	}
 	f.groups = f.table.Config().Groups
-	// A table's own words never lie at the zero offset that its groups have.
-	first := f.groups[0]
-	if at, err := f.table.Offset(first.Name, 0); err == nil && at == first.Offset {
+	if (*engine.Table)(f.table).Beside() {
 		return strings.TrimSuffix(f.tablePath, filepath.Ext(f.tablePath)), nil
 	}
 	return f.tablePath, nil
@@ -129,7 +131,7 @@ func (f *File) attach() {
 		}
 		return
 	}
-	if g := t.Config().Groups; len(g) != 1 || g[0].Name != compat.SegmentGroup || g[0].Locks != f.m.Header().Segments {
+	if g := t.Config().Groups; !ofAMap(g) || g[0].Locks != f.m.Header().Segments {
 		f.ignored = errors.Join(fmt.Errorf("%s belongs to another file", f.tablePath), t.Close())
 		return
 	}

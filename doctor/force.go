@@ -62,7 +62,7 @@ func (f *File) Force(ctx context.Context, shown map[LockID]rwulock.State, o Forc
 			}
 		case o.DryRun:
 			r.forced(p)
-		case f.m != nil && (l == globalLock || f.bare()):
+		case f.m != nil && f.bare():
 			direct = append(direct, p)
 		default:
 			tracked = append(tracked, p)
@@ -155,17 +155,7 @@ func (f *File) force(ctx context.Context, t *locktable.Table, p plan) (changed b
 	if !changed || err != nil || !s.Inconsistent {
 		return changed, err
 	}
-	owner, err := t.NewOwner()
-	if err != nil {
-		return false, err
-	}
-	return true, closing(owner.Close, func() error {
-		lock, err := owner.LockAt(s.Group, s.Index)
-		if err != nil {
-			return err
-		}
-		return lock.Repair(ctx, func() error { return nil })
-	})
+	return true, t.At(s.Group, s.Index).Repair(ctx, func() error { return nil })
 }
 
 func (r *Recovery) record(p plan, changed bool) {

@@ -82,7 +82,7 @@ func (f *File) Select(s Selection) ([]LockID, error) {
 		}
 		return locks, nil
 	}
-	if len(groups) > 1 {
+	if len(groups) != 1 {
 		return nil, fmt.Errorf("%w: an index or key needs the name of its group, one of %s", ErrSelection, f.groupNames())
 	}
 	g := groups[0]
@@ -133,6 +133,9 @@ func (f *File) shared(l LockID) bool {
 
 func (f *File) groupNames() string {
 	const most = 10
+	if len(f.groups) == 0 {
+		return "locks by name"
+	}
 	text := strconv.Quote(f.groups[0].Name)
 	for _, g := range f.groups[1:min(len(f.groups), most)] {
 		text += ", " + strconv.Quote(g.Name)

@@ -84,7 +84,11 @@ func (f *File) sample() (sample, error) {
 		}
 		for _, s := range listed {
 			l := LockID{s.Group, s.Index}
-			all[l] = Status{l, f.name(l), State{s.State}, s.Inconsistent, parties(s.Holders), parties(s.Waiters), parties(s.Suspects)}
+			name := f.name(l)
+			if s.Name != "" {
+				name = s.Name
+			}
+			all[l] = Status{l, name, State{s.State}, s.Inconsistent, parties(s.Holders), parties(s.Waiters), parties(s.Suspects)}
 		}
 	}
 	if f.m == nil {

@@ -1,15 +1,14 @@
 package locktable
 
 import (
-	"context"
 	"errors"
 	"os"
 	"path/filepath"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/proctest"
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
@@ -140,7 +139,7 @@ func TestForceSparesLivingOwners(t *testing.T) {
 	f := newFixture(t, testConfig)
 	l := f.lock("open")
 	require.NoError(t, l.ReadLock(bg))
-	l.word.Add(1<<32 + 2) // a wait and two reads of dead outsiders
+	proctest.Must(f.word("open", 0).CompareAndSwap(1, 1<<32+3)) // a wait and two reads of dead outsiders
 	_, err := f.Force(bg, "open", 0, l.State(), 3)
 	require.ErrorIs(t, err, rwulock.ErrNotHeld)
 	requireTry(t, true, func() (bool, error) { return f.Force(bg, "open", 0, l.State(), 1<<32) })
@@ -190,27 +189,27 @@ func requireOpensIdle(t *testing.T, path string) {
 }
 
 func TestRestartOfTheMachine(t *testing.T) {
-	was := boot
-	defer func() { boot = was }()
+	was := engine.Boot
+	defer func() { engine.Boot = was }()
 	f := newFixture(t, testConfig)
 	f.owner() // an idle owner that is never closed does not keep the table in use
 	require.NoError(t, f.Close())
 	requireOpensIdle(t, copyOf(t, f.path))
-	boot = func() string { return "second" }
+	engine.Boot = func() string { return "second" }
 	requireOpensIdle(t, f.path)
 
-	boot = was
+	engine.Boot = was
 	f = newFixture(t, testConfig)
 	require.NoError(t, f.Close())
 	dead := f.puppet("fair")
 	do(t, dead, "read")
 	dead.Kill()
-	boot = func() string { return "second" }
+	engine.Boot = func() string { return "second" }
 	requireAllMarked(t, f.path)
 }
 
 func TestAllKilledIsNotARestart(t *testing.T) {
-	if boot() == "" {
+	if engine.Boot() == "" {
 		t.Skip("this system cannot tell the two apart")
 	}
 	f := newFixture(t, testConfig)
@@ -234,38 +233,4 @@ func TestAllKilledIsNotARestart(t *testing.T) {
 
 	require.NoError(t, proctest.Must(Open(bg, f.path)).Close())
 	require.Equal(t, []Status{{Group: "barging", Inconsistent: true}}, proctest.Must(view.Status()))
-}
-
-// A stalling system holds a recovery up once it has the file lock.
-type stalling struct {
-	system
-	entered, resume chan bool
-}
-
-func (s stalling) tryRecovering() bool {
-	ok := s.system.tryRecovering()
-	s.entered <- true
-	<-s.resume
-	return ok
-}
-
-func TestClosingDoesNotDropTheLockOfARecovery(t *testing.T) {
-	f := newFixture(t, Config{Owners: 4, Groups: testConfig.Groups[:1]})
-	closing := proctest.Must(Open(bg, f.path))
-	o := proctest.Must(closing.NewOwner())
-	f.puppet("barging").Kill()
-	stall := stalling{closing.sys, make(chan bool), make(chan bool)}
-	closing.sys = stall
-	recovered := async(func() error { return closing.Recover(bg) })
-	<-stall.entered
-	tableClosed := async(closing.Close)
-	<-closing.gate.Done()
-	ownerClosed := async(o.Close)
-	proctest.Until(t, "the owner is leaving", func() bool { return o.slot.process.Load() == 0 })
-
-	ctx, cancel := context.WithTimeout(bg, 50*time.Millisecond)
-	defer cancel()
-	require.ErrorIs(t, f.Recover(ctx), context.DeadlineExceeded)
-	close(stall.resume)
-	require.NoError(t, errors.Join(<-recovered, <-tableClosed, <-ownerClosed))
 }

@@ -2,6 +2,7 @@ package locktable
 
 import (
 	"testing"
+	"unsafe"
 
 	"github.com/stretchr/testify/require"
 
@@ -43,15 +44,14 @@ func TestJVMOnATablesWord(t *testing.T) {
 
 func TestStressBesideAJVM(t *testing.T) {
 	java, f := jvm.Start(t), newFixture(t, testConfig)
-	// The counters lie in the unused end of the lock's own line.
+	// The counters lie in the next lock's line, which nobody uses.
 	at, l := proctest.Must(f.Offset("open", 0)), f.lock("open")
 	file := proctest.Must(offheap.Open(f.path))
 	defer file.Close()
-	mem := file.Bytes()[at+48:]
-	counters := carve[atom.Uint64](&mem, 2)
+	counters := (*[2]atom.Uint64)(unsafe.Pointer(&file.Bytes()[at+64+24]))
 	first, second := &counters[0], &counters[1]
 
-	java.Do("start", "s", "stress", f.path, at, at+48, 0, *seed)
+	java.Do("start", "s", "stress", f.path, at, at+64+24, 0, *seed)
 	var writes uint64
 	proctest.Until(t, "Go has had to sleep, and Java has written", func() bool {
 		for range 2000 {

@@ -175,7 +175,9 @@ func TestHistoriesAreLinearizable(t *testing.T) {
 				require.Equal(t, porcupine.Ok, linearizable(histories), "round %d", round)
 				for i, events := range histories {
 					for _, e := range events {
-						calls, refusals[i] = calls+1, refusals[i]+int(bit(!e.OK))
+						if calls++; !e.OK {
+							refusals[i]++
+						}
 					}
 				}
 			}

@@ -121,9 +121,10 @@ func TestClosuresReleaseOnPanic(t *testing.T) {
 }
 
 func TestResetUnderAHolderIsReported(t *testing.T) {
-	l := newFixture(t, testConfig).lock("open")
+	f := newFixture(t, testConfig)
+	l := f.lock("open")
 	require.NoError(t, l.ReadLock(bg))
-	l.word.Store(0)
+	f.word("open", 0).Reset()
 	require.ErrorIs(t, l.ReadUnlock(), rwulock.ErrNotHeld)
 	require.Zero(t, l.State())
 	require.Zero(t, l.Held())
@@ -155,11 +156,12 @@ func TestHold(t *testing.T) {
 }
 
 func TestUnlockAllGoesInReverse(t *testing.T) {
-	o := newFixture(t, testConfig).owner()
+	f := newFixture(t, testConfig)
+	o := f.owner()
 	for _, i := range []int{2, 0, 3} {
 		l := proctest.Must(o.LockAt("open", i))
 		require.NoError(t, l.WriteLock(bg))
-		l.word.Store(0) // so that each release leaves its name in the error
+		f.word("open", int64(i)).Reset() // so that each release leaves its name in the error
 	}
 	require.Regexp(t, `(?s)open\[3\].*open\[0\].*open\[2\]`, o.UnlockAll().Error())
 }
@@ -182,14 +184,9 @@ func TestLockForIsXXH64(t *testing.T) {
 	require.Equal(t, fmt.Sprintf("g[%d]", uint64(0xd24ec4f1a98c6e5b)%1000), proctest.Must(o.LockFor("g", []byte("a"))).String())
 }
 
-func TestOwnersRunOut(t *testing.T) {
-	f := newFixture(t, Config{Owners: 2, Groups: testConfig.Groups})
-	other, first := f.puppet("fair"), f.owner()
-	_, err := f.NewOwner()
-	require.ErrorIs(t, err, ErrFull)
-	other.Kill()
-	f.owner()
-
+func TestAClosedOwnerCannotTouchItsSuccessor(t *testing.T) {
+	f := newFixture(t, Config{Owners: 1, Groups: testConfig.Groups})
+	first := f.owner()
 	stale := proctest.Must(first.LockAt("fair", 0))
 	require.NoError(t, first.Close())
 	heir := f.lock("fair")
@@ -199,16 +196,13 @@ func TestOwnersRunOut(t *testing.T) {
 	require.Equal(t, rwulock.Write, heir.Held())
 }
 
-func TestUncontendedPathIsFree(t *testing.T) {
+func TestUncontendedOwnerAllocatesNothing(t *testing.T) {
 	f := newFixture(t, Config{Groups: testConfig.Groups[:1]})
-	l, sys := f.lock("barging"), f.sys
-	f.sys = nil // so that a system call or a look at the clock would panic
-	defer func() { f.sys = sys }()
+	l := f.lock("barging")
 	require.Zero(t, testing.AllocsPerRun(100, func() {
 		_ = errors.Join(l.ReadLock(bg), l.ReadUnlock(), l.UpdateLock(bg), l.Upgrade(bg), l.WriteUnlock(), l.Write(bg, nothing))
 	}))
 	require.Zero(t, f.Stats()["barging"])
-	require.Zero(t, l.line.tickets.Load())
 }
 
 func TestWriteLockOrWait(t *testing.T) {

@@ -9,12 +9,14 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/proctest"
-	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -26,7 +28,7 @@ var (
 const pollVariable = "SEGLOCK_TEST_POLL"
 
 func TestMain(m *testing.M) {
-	useFutex = useFutex && os.Getenv(pollVariable) == ""
+	engine.UseFutex = engine.UseFutex && os.Getenv(pollVariable) == ""
 	proctest.Main(m, roles)
 }
 
@@ -41,6 +43,7 @@ type fixture struct {
 	*Table
 	t    *testing.T
 	path string
+	raw  func() *offheap.File
 }
 
 func newFixture(t *testing.T, c Config) *fixture {
@@ -50,6 +53,11 @@ func newFixture(t *testing.T, c Config) *fixture {
 	f.Table, err = Create(bg, f.path, c)
 	require.NoError(t, err)
 	t.Cleanup(func() { require.NoError(t, f.Close()) })
+	f.raw = sync.OnceValue(func() *offheap.File {
+		file := proctest.Must(offheap.Open(f.path))
+		t.Cleanup(func() { require.NoError(t, file.Close()) })
+		return file
+	})
 	return f
 }
 
@@ -59,9 +67,9 @@ func eachWay(t *testing.T, groups []string, test func(t *testing.T, f *fixture, 
 		t.Run(group, func(t *testing.T) { test(t, newFixture(t, testConfig), group) })
 		t.Run(group+"/polling", func(t *testing.T) {
 			t.Setenv(pollVariable, "1")
-			was := useFutex
-			t.Cleanup(func() { useFutex = was })
-			useFutex = false
+			was := engine.UseFutex
+			t.Cleanup(func() { engine.UseFutex = was })
+			engine.UseFutex = false
 			test(t, newFixture(t, testConfig), group)
 		})
 	}
@@ -98,21 +106,30 @@ func (f *fixture) status(group string) Status {
 
 func (f *fixture) untilWaiting(group string, n int) {
 	f.t.Helper()
-	proctest.Until(f.t, fmt.Sprint(n, " are in the queue"), func() bool {
-		queued := 0
-		for i := range f.slots {
-			if w := want(f.slots[i].want.Load()); w != 0 && w.lock() == f.byName[group].first {
-				queued++
-			}
-		}
-		return queued == n
-	})
+	proctest.Until(f.t, fmt.Sprint(n, " are in the queue"), func() bool { return len(f.status(group).Waiters) == n })
 }
 
 func (f *fixture) untilInsisting(group string) {
 	f.t.Helper()
-	l := f.lock(group)
-	proctest.Until(f.t, "a waiter insists", func() bool { return !l.mayPass(wantedOps[wantsWrite]) })
+	gate := f.lineOf(group) + 8
+	proctest.Until(f.t, "a waiter insists", func() bool {
+		return len(f.status(group).Waiters) > 0 && proctest.Must(f.raw().StateAt(gate)) != 0
+	})
+}
+
+// lineOf returns where the line of a group's first lock lies, by the documented format.
+func (f *fixture) lineOf(group string) int64 {
+	groups := f.Config().Groups
+	at := int64(4096 + len(groups)*(128+64))
+	for _, g := range groups[:slices.IndexFunc(groups, func(g Group) bool { return g.Name == group })] {
+		at += 64 * int64(g.Locks)
+	}
+	return at
+}
+
+// word returns the word of a group's lock as an outsider has it.
+func (f *fixture) word(group string, index int64) *rwulock.Lock {
+	return proctest.Must(rwulock.At(f.raw().Bytes(), f.lineOf(group)+64*index))
 }
 
 func (f *fixture) requireIdle() {
@@ -151,8 +168,6 @@ func puppet(args []string) error {
 			file, err := os.OpenFile(args[0], os.O_RDWR, 0)
 			return errors.Join(err, file.Close(), proctest.Must(Open(bg, args[0])).Close())
 		},
-		// A release as of a process that is killed before it can wake anyone.
-		"-write silently": func() error { _, err := noted(l.word, l.note, &word.WriteUnlock); return err },
 	}
 	for name, call := range extraCalls {
 		calls[name] = func() error { return call(t) }

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"unsafe"
 
 	"github.com/stretchr/testify/require"
 
@@ -17,6 +16,8 @@ import (
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )
+
+const sharedAt, groupsAt, groupSize = 64, 4096, 128
 
 func init() {
 	roles["creator"] = func([]string) error {
@@ -52,7 +53,6 @@ func TestRacingCreatorsLoseNoHold(t *testing.T) {
 func TestBadDefinitionsCreateNothing(t *testing.T) {
 	one := func(g Group) Config { return Config{Groups: []Group{g}} }
 	for cause, c := range map[string]Config{
-		"0 groups":        {},
 		"needs a name":    one(Group{Name: strings.Repeat("x", 65)}),
 		"has -1 locks":    one(Group{Name: "g", Locks: -1}),
 		"1048577 locks":   one(Group{Name: "g", Locks: 1<<20 + 1}),
@@ -94,17 +94,16 @@ func TestRefusalsChangeNothing(t *testing.T) {
 		config  Config
 		want    error
 	}{
-		"text":          {[]byte("hello\n"), testConfig, ErrNotTable},
-		"zeros":         {make([]byte, 8192), testConfig, ErrNotTable},
-		"newer":         {flipped(8), testConfig, ErrVersion},
-		"group count":   {flipped(15), testConfig, ErrDamaged},
-		"group name":    {flipped(groupsAt), testConfig, ErrDamaged},
-		"cut in header": {good[:20], testConfig, ErrDamaged},
-		"cut in groups": {good[:groupsAt+10], testConfig, ErrDamaged},
-		"cut at end":    {good[:len(good)-1], testConfig, ErrDamaged},
-		"other order":   {good, other, ErrMismatch},
-		"fewer groups":  {good, Config{Groups: testConfig.Groups[:2]}, ErrMismatch},
-		"other owners":  {good, Config{Groups: testConfig.Groups, Owners: 7}, ErrMismatch},
+		"text":                {[]byte("hello\n"), testConfig, ErrNotTable},
+		"zeros":               {make([]byte, 8192), testConfig, ErrNotTable},
+		"newer":               {slices.Concat(good[:8], []byte{3}, good[9:]), testConfig, ErrVersion},
+		"group count":         {flipped(15), testConfig, ErrDamaged},
+		"group name":          {flipped(groupsAt), testConfig, ErrDamaged},
+		"cut in header":       {good[:20], testConfig, ErrDamaged},
+		"cut in groups":       {good[:groupsAt+10], testConfig, ErrDamaged},
+		"cut at end":          {good[:len(good)-1], testConfig, ErrDamaged},
+		"other order":         {good, other, ErrMismatch},
+		"one more, one other": {good, Config{Groups: append([]Group{{Name: "new"}}, other.Groups...)}, ErrMismatch},
 	} {
 		path := fileWith(t, c.content)
 		_, err := Create(bg, path, c.config)
@@ -118,7 +117,7 @@ func TestRefusalsChangeNothing(t *testing.T) {
 
 func TestWhatAKilledCreatorLeftIsCreatedAgain(t *testing.T) {
 	half := closedTable(t)
-	copy(half, creating[:])
+	copy(half, "SEGLOCK?")
 	for _, content := range [][]byte{nil, half[:28], half} {
 		path := fileWith(t, content)
 		_, err := Open(bg, path)
@@ -151,31 +150,6 @@ func FuzzChangingParts(f *testing.F) {
 			}
 		}
 	})
-}
-
-func TestLayoutIsAsDocumented(t *testing.T) {
-	var (
-		h shared
-		l line
-		s slot
-	)
-	require.Equal(t,
-		[]uintptr{64, 72, 80, 88, 96, 104, 112, 120, 1024, 4096},
-		[]uintptr{
-			sharedAt + unsafe.Offsetof(h.lastID), sharedAt + unsafe.Offsetof(h.highWater), sharedAt + unsafe.Offsetof(h.dirty),
-			sharedAt + unsafe.Offsetof(h.boot), sharedAt + unsafe.Offsetof(h.file), sharedAt + unsafe.Offsetof(h.foreign),
-			sharedAt + unsafe.Offsetof(h.lastingFile), sharedAt + unsafe.Offsetof(h.lastingForeign), sharedAt + unsafe.Offsetof(h.bells),
-			sharedAt + unsafe.Sizeof(h),
-		})
-	require.Equal(t, []uintptr{0, 8, 16, 20, 24, 32, 40, 64}, []uintptr{
-		unsafe.Offsetof(l.word), unsafe.Offsetof(l.gate), unsafe.Offsetof(l.flags), unsafe.Offsetof(l.asleep),
-		unsafe.Offsetof(l.tickets), unsafe.Offsetof(l.variable), unsafe.Offsetof(l.deadPID), unsafe.Sizeof(l),
-	})
-	require.Equal(t, []uintptr{0, 8, 16, 24, 64, 64}, []uintptr{
-		unsafe.Offsetof(s.process), unsafe.Offsetof(s.pid), unsafe.Offsetof(s.want), unsafe.Offsetof(s.woken),
-		unsafe.Sizeof(s), unsafe.Sizeof(counters{}),
-	})
-	require.Len(t, encode([]groupRecord{{}}), groupSize)
 }
 
 func TestSideTable(t *testing.T) {

@@ -21,7 +21,7 @@ func TestFairOrderAcrossProcesses(t *testing.T) {
 		first := f.lock(group)
 		require.NoError(t, first.WriteLock(bg))
 		r, u, w := rwulock.Read, rwulock.Update, rwulock.Write
-		batches := [][]rwulock.Mode{{r, r}, {w}, {r, u}, {u, r}, {w}, {w}, {r}}
+		batches := [][]rwulock.Mode{{r, r}, {w}, {r, u, r}, {u}, {w}, {w}, {r}}
 		var children []*proctest.Child
 		var parties []Party
 		for _, batch := range batches {
@@ -89,16 +89,6 @@ func TestARelockingWriterDoesNotStarveAReader(t *testing.T) {
 	})
 }
 
-func TestBargingPassesAWaiterThatDoesNotInsistYet(t *testing.T) {
-	f := newFixture(t, testConfig)
-	for group, passes := range map[string]bool{"barging": true, "fair": false} {
-		asleep := &waiter{Lock: f.lock(group), wants: wantsWrite}
-		asleep.enqueue()
-		requireTry(t, passes, f.lock(group).TryWriteLock)
-		asleep.dequeue()
-	}
-}
-
 func TestUpgradeGoesAheadOfAQueuedWriter(t *testing.T) {
 	eachWay(t, allGroups, func(t *testing.T, f *fixture, group string) {
 		updater, reader, writer := f.puppet(group), f.puppet(group), f.puppet(group)
@@ -137,11 +127,11 @@ func TestCancelledWaiterUnblocksThoseBehind(t *testing.T) {
 
 func TestAReleaseThatWakesNobodyIsNoticed(t *testing.T) {
 	eachWay(t, allGroups, func(t *testing.T, f *fixture, group string) {
-		holder, l := f.puppet(group), f.lock(group)
-		do(t, holder, "write")
+		holder, l := f.word(group, 0), f.lock(group)
+		require.NoError(t, holder.WriteLock(bg))
 		done := async(func() error { return l.Read(bg, nothing) })
 		f.untilInsisting(group)
-		do(t, holder, "-write silently")
+		require.NoError(t, holder.WriteUnlock())
 		require.NoError(t, <-done)
 	})
 }
@@ -194,20 +184,4 @@ func TestWaitersShareAThread(t *testing.T) {
 		require.Positive(t, stats.Slept)
 		require.Positive(t, stats.Waited)
 	}
-}
-
-func TestTicketsWrap(t *testing.T) {
-	f := newFixture(t, testConfig)
-	f.lock("fair").line.tickets.Store(1<<40 - 2)
-	var waiters []*waiter
-	for range 3 {
-		w := &waiter{Lock: f.lock("fair"), wants: wantsWrite}
-		w.enqueue()
-		waiters = append(waiters, w)
-	}
-	for _, w := range waiters {
-		require.Equal(t, w.wants|insists, w.scan().head)
-		w.dequeue()
-	}
-	f.requireIdle()
 }

@@ -17,7 +17,7 @@ func init() {
 	roles["hoarder"] = func(args []string) error {
 		t := proctest.Must(Open(bg, args[0]))
 		o := proctest.Must(t.NewOwner())
-		for i := range t.lines {
+		for i := range t.Config().Groups[0].Locks {
 			proctest.Must(0, proctest.Must(o.LockAt("g", i)).ReadLock(bg))
 		}
 		fmt.Println("ready")
@@ -29,15 +29,13 @@ func init() {
 // BenchmarkRecovery times the worst case: from the kill of a reader of every lock
 // until the only survivor, who is asleep, has the write lock.
 func BenchmarkRecovery(b *testing.B) {
-	for _, c := range []struct{ locks, owners int }{{1, 1}, {32768, 250}} {
-		b.Run(fmt.Sprintf("%d locks, %d owners", c.locks, c.owners), func(b *testing.B) {
+	const beat = 50 * time.Millisecond
+	for _, locks := range []int{1, 32768} {
+		b.Run(fmt.Sprint(locks, " locks"), func(b *testing.B) {
 			path := filepath.Join(b.TempDir(), "locks")
-			t := proctest.Must(Create(bg, path, Config{Groups: []Group{{Name: "g", Locks: c.locks}}}))
+			t := proctest.Must(Create(bg, path, Config{Groups: []Group{{Name: "g", Locks: locks}}}))
 			defer t.Close()
-			var l *Lock
-			for range c.owners {
-				l = proctest.Must(proctest.Must(t.NewOwner()).LockAt("g", c.locks-1))
-			}
+			l := proctest.Must(proctest.Must(t.NewOwner()).LockAt("g", locks-1))
 			random := rand.New(rand.NewPCG(*seed, 0))
 			var times []time.Duration
 			for b.Loop() {

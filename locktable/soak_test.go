@@ -6,20 +6,20 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"sync/atomic"
 	"testing"
 	"time"
-	"unsafe"
 
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/internal/clock"
 	"github.com/seglock/seglock/internal/cpu"
 	"github.com/seglock/seglock/internal/proctest"
-	"github.com/seglock/seglock/offheap"
+	"github.com/seglock/seglock/rwulock"
 )
 
 var (
@@ -38,14 +38,53 @@ type record struct {
 	repairs, torn atomic.Uint64
 }
 
+// The ways to lock, each with a record of its own.
+const (
+	byName = iota
+	byField
+	byFairGroup
+	ways
+)
+
 type ledger struct {
-	records [2]record // one for each of closedGroups
+	Lock    rwulock.Lock
+	records [ways]record
 	rounds  [8]atomic.Uint64
 }
 
-func mapLedger(path string) (*ledger, *offheap.File) {
-	file := proctest.Must(offheap.Create(path, int64(unsafe.Sizeof(ledger{}))))
-	return (*ledger)(unsafe.Pointer(&file.Bytes()[0])), file
+// A bank is the soak's two tables. The embedded one has a repair function.
+type bank struct {
+	*ledger
+	table, embedded *Table
+}
+
+func openBank(dir string) bank {
+	var b bank
+	var err error
+	b.table = proctest.Must(Create(bg, filepath.Join(dir, "locks"), Config{Groups: testConfig.Groups[1:2]}))
+	b.ledger, b.embedded, err = Embed[ledger](bg, filepath.Join(dir, "data"), EmbedOptions{
+		AllTracked: true, Repair: func(context.Context, string) error { return b.records[byField].repair() },
+	})
+	return proctest.Must(b, err)
+}
+
+// do runs fn under one of the locks, or else repairs its record.
+func (b bank) do(ctx context.Context, way int, mode rwulock.Mode, fn func(Hold) error) error {
+	switch way {
+	case byName:
+		err := b.table.Do(ctx, mode, []string{"record"}, fn)
+		if errors.Is(err, ErrInconsistent) {
+			return b.table.Repair(bg, "record", b.records[way].repair)
+		}
+		return err
+	case byField:
+		return b.embedded.Of(&b.Lock).Do(ctx, mode, fn)
+	}
+	err := b.table.At("fair", 0).Do(ctx, mode, fn)
+	if errors.Is(err, ErrInconsistent) {
+		return b.table.At("fair", 0).Repair(bg, b.records[way].repair)
+	}
+	return err
 }
 
 func (r *record) check(dwell uint32) error {
@@ -79,60 +118,59 @@ func (r *record) repair() error {
 }
 
 // round is one random use of a lock.
-func (r *record) round(l *Lock, random *rand.Rand, me uint64) error {
-	ctx, dwell := bg, random.Uint32N(40)
+func (b bank) round(way int, random *rand.Rand, me uint64) error {
+	r, ctx, dwell := &b.records[way], bg, random.Uint32N(40)
 	if random.IntN(16) == 0 {
 		var cancel func()
 		ctx, cancel = context.WithTimeout(bg, time.Duration(random.IntN(50_000)))
 		defer cancel()
 	}
 	var err error
-	switch random.IntN(4) {
+	switch random.IntN(5) {
 	case 0, 1:
-		err = l.Read(ctx, func() error { return r.check(dwell) })
+		err = b.do(ctx, way, rwulock.Read, func(Hold) error { return r.check(dwell) })
 	case 2:
-		err = l.Write(ctx, func() error {
-			return errors.Join(r.write(dwell), l.DowngradeWriteToRead(), r.check(dwell))
+		err = b.do(ctx, way, rwulock.Write, func(h Hold) error {
+			return errors.Join(r.write(dwell), h.Downgrade(rwulock.Read), r.check(dwell))
 		})
-	default:
-		err = l.Update(ctx, func() error {
+	case 3:
+		err = b.do(ctx, way, rwulock.Update, func(h Hold) error {
 			if r.updater.Swap(me) != 0 {
 				return errors.New("two updaters, or an unannounced death")
 			}
 			if err := r.check(dwell); err != nil || r.updater.Swap(0) != me {
 				return fmt.Errorf("not the only updater: %w", err)
 			}
-			if err := l.Upgrade(ctx); err != nil {
+			if err := h.Upgrade(ctx); err != nil {
 				return err
 			}
 			return r.write(dwell)
 		})
+	default: // new names keep taking the locks of old ones, the record's among them
+		for i := 0; i < 20 && err == nil; i++ {
+			err = b.table.Do(ctx, rwulock.Read, []string{strconv.FormatUint(random.Uint64(), 36)}, func(Hold) error { return nil })
+		}
 	}
-	switch {
-	case errors.Is(err, ErrInconsistent):
-		return l.Repair(bg, r.repair)
-	case errors.Is(err, context.DeadlineExceeded):
+	if errors.Is(err, context.DeadlineExceeded) {
 		return nil
 	}
 	return err
 }
 
 func worker(args []string) error {
-	t := proctest.Must(Open(bg, args[0]))
-	book, _ := mapLedger(args[1])
-	seat, seed := proctest.Must(strconv.Atoi(args[2])), proctest.Must(strconv.ParseUint(args[3], 10, 64))
+	b := openBank(args[0])
+	seat, seed := proctest.Must(strconv.Atoi(args[1])), proctest.Must(strconv.ParseUint(args[2], 10, 64))
 	failed := make(chan error)
-	for i := range uint64(2) {
-		o, random := proctest.Must(t.NewOwner()), rand.New(rand.NewPCG(seed, i))
+	for i := range uint64(3) {
+		random := rand.New(rand.NewPCG(seed, i))
 		go func() {
 			for {
-				g := random.IntN(2)
-				l := proctest.Must(o.LockAt(closedGroups[g], 0))
+				way := random.IntN(ways)
 				for range 1 + random.IntN(200) {
-					if err := book.records[g].round(l, random, t.id<<1|i); err != nil {
+					if err := b.round(way, random, uint64(os.Getpid())<<2|i); err != nil {
 						failed <- err
 					}
-					book.rounds[seat].Add(1)
+					b.rounds[seat].Add(1)
 				}
 			}
 		}()
@@ -142,59 +180,57 @@ func worker(args []string) error {
 
 func TestKillSoak(t *testing.T) {
 	const seats = 3
-	// Room for the living and the latest dead only, so a slot that leaks is missed.
-	f := newFixture(t, Config{Owners: 2*seats + 3, Groups: testConfig.Groups[:2]})
-	data := filepath.Join(t.TempDir(), "data")
-	book, file := mapLedger(data)
-	defer file.Close()
-	random, o := rand.New(rand.NewPCG(*seed, 0)), f.owner()
+	dir := t.TempDir()
+	b := openBank(dir)
+	defer func() { require.NoError(t, errors.Join(b.table.Close(), b.embedded.Close())) }()
+	random := rand.New(rand.NewPCG(*seed, 0))
 	t.Log("seed", *seed)
 
 	var workers [seats]*proctest.Child
 	hire := func(seat int) {
-		workers[seat] = proctest.Start(t, "worker", f.path, data, fmt.Sprint(seat), fmt.Sprint(random.Uint64()))
+		workers[seat] = proctest.Start(t, "worker", dir, fmt.Sprint(seat), fmt.Sprint(random.Uint64()))
 	}
 	kill := func(seat int) {
 		workers[seat].Kill()
 		// A worker that finds a fault ends by itself, and says so.
 		require.Regexp(t, `^(signal: killed|exit status 1): $`, workers[seat].Wait().Error())
 	}
+	status := func() []Status { return append(proctest.Must(b.table.Status()), proctest.Must(b.embedded.Status())...) }
 	allAdvance := func() {
 		for seat := range workers {
-			from, end := book.rounds[seat].Load(), time.Now().Add(proctest.Patience/2)
-			for book.rounds[seat].Load() == from {
+			from, end := b.rounds[seat].Load(), time.Now().Add(proctest.Patience/2)
+			for b.rounds[seat].Load() == from {
 				if clock.Sleep(100 * time.Microsecond); time.Now().After(end) {
 					kill(seat)
-					t.Fatalf("hang: %+v", proctest.Must(f.Status()))
+					t.Fatalf("hang: %+v", status())
 				}
 			}
 		}
 	}
 	passAll := func() {
-		for g, group := range closedGroups {
-			l, r := proctest.Must(o.LockAt(group, 0)), &book.records[g]
-			err := l.Write(bg, func() error { return r.write(0) })
-			if errors.Is(err, ErrInconsistent) {
-				err = l.Repair(bg, r.repair)
-			}
-			require.NoError(t, err)
+		for way := range ways {
+			require.NoError(t, b.do(bg, way, rwulock.Write, func(Hold) error { return b.records[way].write(0) }))
 		}
+	}
+	stats := func() [ways]Stats {
+		return [...]Stats{b.table.Stats()[""], b.embedded.Stats()["Lock"], b.table.Stats()["fair"]}
+	}
+	rarePathsRan := func() bool {
+		torn := uint64(0)
+		for way, s := range stats() {
+			if torn += b.records[way].torn.Load(); min(s.Slept, s.TimedOut, s.Recovered, b.records[way].repairs.Load()) == 0 {
+				return false
+			}
+		}
+		return torn > 0
 	}
 	for seat := range workers {
 		hire(seat)
 	}
 	var pauses []time.Duration
-	rarePathsRan := func() bool {
-		for g, group := range closedGroups {
-			if s := f.Stats()[group]; min(s.Slept, s.TimedOut, s.Recovered, book.records[g].repairs.Load()) == 0 {
-				return false
-			}
-		}
-		return book.records[0].torn.Load()+book.records[1].torn.Load() > 0
-	}
 	killed := 0
 	for ; killed < *kills || *rare && !rarePathsRan(); killed++ {
-		require.Less(t, killed, *kills+3000, "a rare path never ran: %+v", f.Stats())
+		require.Less(t, killed, *kills+3000, "a rare path never ran: %+v", stats())
 		allAdvance()
 		clock.Sleep(time.Duration(random.IntN(1000)) * time.Microsecond)
 		seat := random.IntN(seats)
@@ -209,18 +245,17 @@ func TestKillSoak(t *testing.T) {
 	for seat := range workers {
 		kill(seat)
 	}
-	require.NoError(t, f.Recover(bg))
+	require.NoError(t, errors.Join(b.table.Recover(bg), b.embedded.Recover(bg)))
 	passAll()
-	f.requireIdle()
-	for i := range f.slots {
-		require.Equal(t, i == o.index, f.slots[i].process.Load() != 0, "slot %d", i)
-	}
+	require.Empty(t, status())
+	// The first extents have room for the living only, so whatever leaked would show here.
+	require.Less(t, proctest.Must(os.Stat(filepath.Join(dir, "locks"))).Size(), int64(700<<10))
 
 	slices.Sort(pauses)
-	t.Logf("%d kills; from %d of them until a survivor had held both write locks: median %v, longest %v",
+	t.Logf("%d kills; from %d of them until a survivor had held all three write locks: median %v, longest %v",
 		killed, len(pauses), pauses[len(pauses)/2], pauses[len(pauses)-1])
-	for g, group := range closedGroups {
-		r, stats := &book.records[g], f.Stats()[group]
-		t.Logf("%s: %d writes, %d repairs, %d of torn records; %+v", group, r.first.Load(), r.repairs.Load(), r.torn.Load(), stats)
+	for way, s := range stats() {
+		r := &b.records[way]
+		t.Logf("%d writes, %d repairs, %d of torn records; %+v", r.first.Load(), r.repairs.Load(), r.torn.Load(), s)
 	}
 }

@@ -2,186 +2,116 @@ package locktable
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
-	"github.com/seglock/seglock/internal/atom"
-	"github.com/seglock/seglock/internal/wait"
-	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )
 
-// Everything that a lock does without waiting.
+// What an owner adds to the engine's holds: it remembers them, and lets reads nest.
 
-// alone applies op if the owner has the share before and nobody else has any.
-// It is noted, spelled out for the one case that has to be fast.
-func (l *Lock) alone(op *word.Op, before, after share) bool {
-	n := note(l.note.Load())
-	if !word.Fast || n%noteTick != note(before|before<<3) {
-		return false
+func (l *Lock) wait(ctx context.Context, mode rwulock.Mode) error {
+	if l.mode == 0 && !l.owner.closed && l.keep(l.lock.Quick(mode), mode) {
+		return nil
 	}
-	n = n.next(before, after)
-	atom.Publish(l.note, uint64(n))
-	if !l.word.CompareAndSwap(op.Drop, op.Grant) {
-		atom.Publish(l.note, uint64(n.next(before, before)))
-		return false
-	}
-	atom.Publish(l.note, uint64(n.next(after, after)))
-	return true
+	_, err := l.acquire(ctx, engine.Request{Mode: mode})
+	return err
 }
 
-// quiet reports whether the lock has no turn, mark or recovery to respect.
-func (l *Lock) quiet() bool {
-	return l.line.gate.Load()|uint64(l.line.flags.Load())|uint64(l.nested) == 0 && !l.gate.Closed()
+func (l *Lock) try(mode rwulock.Mode) (bool, error) {
+	return l.acquire(context.Background(), engine.Request{Mode: mode, Try: true})
 }
 
-func (l *Lock) lock(ctx context.Context, op *word.Op, after share) error {
-	if l.quiet() && l.alone(op, shareOf(op.Drop), after) {
-		return l.granted(op)
-	}
-	return l.acquire(ctx, op)
-}
-
-func (l *Lock) try(op *word.Op, after share) (bool, error) {
-	if l.quiet() && l.alone(op, shareOf(op.Drop), after) {
-		err := l.granted(op)
-		return err == nil, err
-	}
-	ok, err := l.attempt(op)
-	// Someone who only ever tries must still get past the dead.
-	if !ok && err == nil && l.table.inquest() {
-		return l.attempt(op)
-	}
-	return ok, err
-}
-
-// attempt is a newcomer's one try.
-func (l *Lock) attempt(op *word.Op) (bool, error) {
-	if nested, err := l.admit(op); nested || err != nil {
+func (l *Lock) acquire(ctx context.Context, r engine.Request) (bool, error) {
+	if nested, err := l.admit(r.Mode); nested || err != nil {
 		return nested, err
 	}
-	if !l.mayPass(op) {
-		return false, nil
-	}
-	ok, err := l.step(op)
-	if ok {
-		err = l.granted(op)
-	}
-	return ok && err == nil, err
+	r.Limit = l.owner.limit
+	h, err := l.lock.Acquire(ctx, r)
+	return l.keep(h, r.Mode), l.fail(err)
 }
 
 // admit refuses what no wait could cure, and grants a nested read.
-func (l *Lock) admit(op *word.Op) (nested bool, err error) {
-	// A reader does not wait for an updater, so it would not notice a dead one.
-	if op == &word.ReadLock && l.word.Load()&word.Update != 0 {
-		l.table.inquest()
-	}
-	if err := l.usable(op.Name); err != nil {
-		return false, err
-	}
-	switch held := l.Held(); {
-	case held == rwulock.Read && op == &word.ReadLock:
+func (l *Lock) admit(mode rwulock.Mode) (nested bool, err error) {
+	switch err = l.owner.refusal(); {
+	case err != nil:
+	case l.mode == 0:
+		return false, nil
+	case l.mode != rwulock.Read || mode != rwulock.Read:
+		err = fmt.Errorf("%w (%v)", ErrHeld, l.mode)
+	case l.lock.Marked():
+		err = ErrInconsistent
+	default:
 		l.nested++
 		return true, nil
-	case op.Drop == 0 && held != 0, op.Drop == word.Reader && l.nested > 0:
-		return false, l.fail(op.Name, fmt.Errorf("%w (%v)", ErrHeld, held))
-	case op.Drop != 0:
-		return false, l.requireHold(op.Name, op.Drop)
 	}
-	return false, nil
+	return false, l.fail(named(mode.String()+" lock", err))
 }
 
-func (l *Lock) usable(call string) error {
-	switch {
-	case l.gate.Closed():
-		return l.fail(call, l.table.whyClosed())
-	case l.line.flags.Load()&inconsistent != 0 && !l.repairing:
-		return l.fail(call, ErrInconsistent)
+func (l *Lock) keep(h engine.Hold, mode rwulock.Mode) bool {
+	if h.Taken() {
+		l.owner.clock++
+		l.hold, l.mode, l.taken = h, mode, l.owner.clock
 	}
-	return nil
+	return h.Taken()
 }
 
-func (l *Lock) requireHold(call string, hold uint64) error {
+func (l *Lock) require(call string, mode rwulock.Mode) error {
 	switch {
 	case l.owner.closed:
-		return l.fail(call, offheap.ErrClosed)
-	case share(l.Held()) != shareOf(hold):
-		return l.fail(call, fmt.Errorf("%w by this owner: %v", rwulock.ErrNotHeld, l.State()))
+		return l.fail(named(call, offheap.ErrClosed))
+	case l.mode != mode:
+		return l.fail(fmt.Errorf("%s: %w by this owner: %v", call, rwulock.ErrNotHeld, l.State()))
 	}
 	return nil
 }
 
-func (l *Lock) fail(call string, err error) error {
-	return fmt.Errorf("%s: %s: %w", l.name(), call, err)
+func (l *Lock) change(from, to rwulock.Mode) (bool, error) {
+	op := engine.Change(from, to)
+	if err := l.require(op.Name, from); err != nil {
+		return false, err
+	}
+	if l.nested > 0 {
+		return false, l.fail(fmt.Errorf("%s: %w (%v)", op.Name, ErrHeld, l.mode))
+	}
+	ok, err := l.hold.Try(op)
+	return ok, l.changed(err)
 }
 
-// granted follows every successful acquire or upgrade, and may take it back.
-// Recovery marks a lock before it frees it, and Close shuts the gate before it
-// looks for holds, so only a look after the CAS is sure to see either.
-func (l *Lock) granted(op *word.Op) error {
-	if op.Drop == 0 {
-		l.owner.clock++
-		l.taken = l.owner.clock
-	}
-	if l.line.flags.Load() == 0 && !l.gate.Closed() {
-		return nil
-	}
-	return l.reconsider(op)
-}
-
-func (l *Lock) reconsider(op *word.Op) error {
-	l.dropDisproved(op.Grant)
-	err := l.usable(op.Name)
-	if err != nil {
-		_, undo := l.step(op.Reverse())
-		err = errors.Join(err, undo)
-	}
+func (l *Lock) downgrade(from, to rwulock.Mode) error {
+	_, err := l.change(from, to)
 	return err
 }
 
-// step applies op, and wakes whoever that may let in.
-func (l *Lock) step(op *word.Op) (bool, error) {
-	ok, err := noted(l.word, l.note, op)
-	if err != nil {
-		return false, fmt.Errorf("%s: %w", l.name(), err)
-	}
-	if ok && op.Drop != 0 && op.Grant != word.Write && l.line.asleep.Load() != 0 {
-		l.released(op)
-	}
-	return ok, nil
+// changed follows every change of mode, whatever its result.
+func (l *Lock) changed(err error) error {
+	l.mode = l.hold.Mode()
+	return l.fail(err)
 }
 
-func (l *Lock) unlock(op *word.Op, before share) error {
-	if l.nested != 0 || !l.alone(op, before, 0) {
-		return l.release(op)
-	}
-	if l.line.asleep.Load() != 0 {
-		l.released(op)
-	}
-	return nil
-}
-
-// release applies an unlock or a downgrade.
-func (l *Lock) release(op *word.Op) error {
-	if err := l.requireHold(op.Name, op.Drop); err != nil {
-		return err
-	}
-	if l.nested > 0 {
+func (l *Lock) unlock(mode rwulock.Mode) error {
+	switch {
+	case l.mode != mode:
+		return l.require(mode.String()+" unlock", mode)
+	case l.nested > 0:
 		l.nested--
 		return nil
 	}
-	_, err := l.step(op)
-	return err
+	l.mode = 0
+	return l.fail(l.hold.Release(mode))
 }
 
 func (l *Lock) unlockAny() error {
-	held := share(l.Held())
-	if held == 0 {
-		return l.fail("unlock", rwulock.ErrNotHeld)
+	if l.mode == 0 {
+		return l.fail(named("unlock", rwulock.ErrNotHeld))
 	}
-	return l.unlock(word.Unlock(held.bits()), held)
+	return l.unlock(l.mode)
 }
 
-// retire cuts the lock off from a slot that will be someone else's.
-func (l *Lock) retire() { l.gate, l.note = wait.Shut, new(atom.Uint64) }
+func (l *Lock) fail(err error) error {
+	if err == nil {
+		return nil
+	}
+	return named(l.String(), err)
+}

@@ -1,112 +1,100 @@
 package locktable
 
 import (
+	"context"
 	"fmt"
-	"slices"
-	"sort"
-	"sync"
-	"sync/atomic"
+	"os/exec"
 
-	"github.com/seglock/seglock/internal/wait"
-	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/rwulock"
 )
 
 // A Table is an open file of locks. It is safe for concurrent use. Each open
 // Table counts as a process of its own, which lives until the real one ends or
 // the Table is closed.
-type Table struct {
-	gate wait.Gate
-	memory
-	def    definition
-	groups []group
-	byName map[string]*group
+type Table engine.Table
 
-	id    uint64 // this process's; zero if the table is read-only
-	sys   system
-	files files
+func (t *Table) engine() *engine.Table { return (*engine.Table)(t) }
 
-	superseded atomic.Pointer[error] // why the table has closed itself, if it has
-
-	parking     parking
-	crowded     atomic.Bool  // this process has had several owners at once
-	nextInquest atomic.Int64 // when to look for the dead again
-	unfinished  atomic.Bool  // the last look left work to do
-	recovery    sync.Mutex   // keeps this process's goroutines out of each other's recovery
-
-	mu     sync.Mutex
-	owners map[*Owner]bool
-	left   chan struct{} // closed once the table is no longer in use by this process
-}
-
-type group struct {
-	Group
-	first    int // of its locks, among all the table's
-	counters *counters
-	foreign  []byte // in a side table, the foreign file from Offset on
-}
-
-func newTable(mem []byte, d definition) *Table {
-	t := &Table{memory: newMemory(mem, d.Config), def: d, byName: map[string]*group{}, owners: map[*Owner]bool{}}
-	t.gate.Init()
-	t.groups = make([]group, len(d.Groups))
-	first := 0
-	for i, g := range d.Groups {
-		t.groups[i] = group{Group: g, first: first, counters: &t.counters[i]}
-		t.byName[g.Name] = &t.groups[i]
-		first += g.Locks
-	}
-	return t
-}
-
-// Config returns the table's definition, with all defaults filled in.
+// Config returns the groups that the file has now, with all defaults filled in.
 func (t *Table) Config() Config {
-	return Config{Groups: slices.Clone(t.def.Groups), Owners: t.def.Owners}
-}
-
-// A site is one lock of a table, whoever looks at it.
-type site struct {
-	word  *word.Word
-	line  *line
-	table *Table
-	group *group
-	index int // among all the table's locks
-}
-
-func (t *Table) site(index int) site {
-	g := &t.groups[sort.Search(len(t.groups), func(i int) bool { return t.groups[i].first > index })-1]
-	s := site{word: &t.lines[index].word, line: &t.lines[index], table: t, group: g, index: index}
-	if g.foreign != nil {
-		s.word, _ = word.At(g.foreign, int64(index-g.first)*g.Stride) // checked when it was mapped
+	c := Config{Owners: t.engine().Owners()}
+	for _, s := range t.engine().Groups() {
+		g := Group{Name: s.Name, Locks: s.Locks, Outsiders: s.Outsiders, Offset: s.Offset, Stride: s.Stride}
+		if s.Fair {
+			g.Order = Fair
+		}
+		c.Groups = append(c.Groups, g)
 	}
-	return s
+	return c
 }
-
-func (t *Table) find(name string, index int) (site, error) {
-	g := t.byName[name]
-	if g == nil {
-		return site{}, fmt.Errorf("%w: %q", ErrNoGroup, name)
-	}
-	if index < 0 || index >= g.Locks {
-		return site{}, fmt.Errorf("lock %d of group %q, which has %d: %w", index, name, g.Locks, rwulock.ErrOutOfRange)
-	}
-	return t.site(g.first + index), nil
-}
-
-func (s *site) name() string { return fmt.Sprintf("%s[%d]", s.group.Name, s.index-s.group.first) }
 
 // Offset returns where a lock's word lies, for an outsider to map: in the
 // table's file or, for a side table, in the foreign one. It refuses a group that
 // is closed to outsiders.
 func (t *Table) Offset(group string, index int) (int64, error) {
-	s, err := t.find(group, index)
-	switch {
-	case err != nil:
+	l, err := t.engine().Find(group, index)
+	if err != nil {
 		return 0, err
-	case !s.group.Outsiders:
-		return 0, fmt.Errorf("group %q is closed to outsiders", group)
-	case t.def.beside:
-		return s.group.Offset + int64(index)*s.group.Stride, nil
 	}
-	return groupsAt + int64(len(t.groups))*(groupSize+cacheLine) + int64(s.index)*cacheLine, nil
+	if at, open := l.Offset(); open {
+		return at, nil
+	}
+	return 0, fmt.Errorf("group %q is closed to outsiders", group)
+}
+
+// Close ends all waits, and makes later acquires fail with offheap.ErrClosed. It may be
+// called while the table is in use.
+//
+// It takes no lock away. What is held can still be released, and the file stays open
+// until then. Closing again does nothing.
+func (t *Table) Close() error { return t.engine().Close() }
+
+// Check returns offheap.ErrReplaced if the table's file, or a side table's foreign
+// file, was deleted or replaced since it was opened, and offheap.ErrShortFile if it
+// was truncated.
+//
+// The users of a deleted table go on excluding each other. Once another file has taken
+// its name, the table closes itself within a second: waits end and acquires fail with
+// ErrReplaced, and what is held can still be released.
+func (t *Table) Check() error { return t.engine().Check() }
+
+// Inherit makes this table's holds count as alive for as long as cmd, or any
+// descendant that keeps its descriptors, outlives this process. Its waits end with this
+// process. Children otherwise keep nothing alive. Call it before starting cmd. It fails
+// on Windows.
+//
+// It appends to cmd.ExtraFiles. The descriptors that it adds are read-only, have numbers
+// from 10 up, and displace none that cmd would have inherited.
+func (t *Table) Inherit(cmd *exec.Cmd) error {
+	return named("pass a table on to a child", t.engine().Inherit(cmd))
+}
+
+// Recover undoes what dead processes have left, and returns when that is done.
+// Opening a table and waiting for its locks do this too, so few programs need it.
+func (t *Table) Recover(ctx context.Context) error { return named("recover", t.engine().Recover(ctx)) }
+
+// Force takes off a lock's word everything that no living user of this table has:
+// what dead processes left, and the holds and waits of outsiders, except for keep.
+// It does so only if the word still is as shown, and reports whether it was. The
+// caller vouches that keep, usually zero, is all that living outsiders have. The group
+// and index are as in [Status].
+//
+// If that ends a write or update hold, the lock is marked inconsistent, except in
+// a table from [Beside], whose data has a repair of its own.
+func (t *Table) Force(ctx context.Context, group string, index int, shown, keep rwulock.State) (changed bool, err error) {
+	l, err := t.engine().FindListed(group, index)
+	if err != nil {
+		return false, err
+	}
+	changed, err = l.Force(ctx, uint64(shown), uint64(keep))
+	return changed, named("force "+l.Name(), err)
+}
+
+// named puts what an error is about in front of it.
+func named(subject string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", subject, err)
 }

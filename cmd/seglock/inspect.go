@@ -87,7 +87,7 @@ func (p *printer) mapInfo(path string, m *doctor.MapInfo) {
 }
 
 func (p *printer) tableInfo(path string, t *doctor.TableInfo) {
-	p.line("%s: lock table for %s", path, count(t.Owners, "owner", "owners"))
+	p.line("%s: lock table", path)
 	for _, g := range t.Groups {
 		p.line("  %s: %s%s%s; %d waits (%v in all), %d timed out, %d recoveries", g.Name, count(g.Locks, "lock", "locks"),
 			when(g.Fair, ", fair"), when(g.Outsiders, ", open to outsiders"),

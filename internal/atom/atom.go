@@ -3,6 +3,7 @@
 package atom
 
 import (
+	"sync"
 	"sync/atomic"
 	"unsafe"
 )
@@ -12,6 +13,15 @@ type Uint64 = atomic.Uint64
 
 // Uint32 is a shared 32-bit cell.
 type Uint32 = atomic.Uint32
+
+// Bool is a flag that the goroutines of one process share.
+type Bool = atomic.Bool
+
+// Mutex is a mutex that may be held across accesses to cells.
+type Mutex = sync.Mutex
+
+// Simulated reports whether the scheduler is built in.
+const Simulated = false
 
 // CompareAndSwapLow is a CAS on the low half of a cell, which is its first.
 func CompareAndSwapLow(cell *Uint64, old, next uint32) bool {

@@ -58,3 +58,40 @@ func CompareAndSwapLow(cell *Uint64, old, next uint32) bool {
 
 // LoadHigh returns the high half of a cell.
 func LoadHigh(cell *Uint64) uint32 { return uint32(cell.Load() >> 32) }
+
+// Simulated reports whether the scheduler is built in.
+const Simulated = true
+
+// Bool is a flag that the goroutines of one process share.
+type Bool struct{ c Uint32 }
+
+// Load returns the flag.
+func (b *Bool) Load() bool { return b.c.Load() != 0 }
+
+// Store sets the flag.
+func (b *Bool) Store(v bool) { b.Swap(v) }
+
+// Swap sets the flag, and returns what it was.
+func (b *Bool) Swap(v bool) bool {
+	if v {
+		return b.c.Swap(1) != 0
+	}
+	return b.c.Swap(0) != 0
+}
+
+// Block suspends the caller until ready is true. The scheduler sets it.
+var Block func(ready func() bool)
+
+// Mutex is a mutex that may be held across accesses to cells.
+type Mutex struct{ held bool }
+
+// Lock waits for m.
+func (m *Mutex) Lock() {
+	for m.held {
+		Block(func() bool { return !m.held })
+	}
+	m.held = true
+}
+
+// Unlock releases m.
+func (m *Mutex) Unlock() { m.held = false }

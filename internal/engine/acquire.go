@@ -1,0 +1,146 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/rwulock"
+	"github.com/seglock/seglock/timeout"
+)
+
+// The calls that acquire, made of single attempts (hold.go) and waits (wait.go).
+
+// A Request says how a lock is wanted.
+type Request struct {
+	Mode  rwulock.Mode
+	Limit timeout.Limit
+	Try   bool // do not wait: return no Hold and no error
+	// Repairing takes the lock even if it is marked inconsistent.
+	Repairing bool
+
+	onlyMarked bool // give up with errRepaired once it is not
+}
+
+func (r *Request) refusedFlags() uint32 {
+	if r.Repairing {
+		return barred
+	}
+	return barred | inconsistent
+}
+
+// CheckMode refuses anything but read, update and write.
+func CheckMode(mode rwulock.Mode) error {
+	if mode < rwulock.Read || mode > rwulock.Write {
+		return fmt.Errorf("no valid mode: %v", mode)
+	}
+	return nil
+}
+
+// Quick takes l if there is no turn to respect, nothing to wait for and nothing to
+// report. Otherwise the caller goes on with Acquire. The mode must be valid.
+func (l Lock) Quick(mode rwulock.Mode) Hold {
+	// A reader does not wait for an updater, so Acquire has to look for a dead one.
+	if l.line().gate.Load()|l.word().Load()&word.Update != 0 || l.group.table.refusing.Load() {
+		return Hold{}
+	}
+	h, _ := l.take(share(mode), barred|inconsistent) // Acquire meets the error again
+	return h
+}
+
+// Acquire takes l as r says, after the table's repair function if l is marked.
+func (l Lock) Acquire(ctx context.Context, r Request) (Hold, error) {
+	for {
+		h, err := l.acquire(ctx, r)
+		if l.group.table.repair == nil || !errors.Is(err, ErrInconsistent) {
+			return h, err
+		}
+		if h, err = l.acquireRepaired(ctx, r); !errors.Is(err, errRepaired) {
+			return h, err
+		}
+	}
+}
+
+func (l Lock) acquire(ctx context.Context, r Request) (Hold, error) {
+	w := waiter{Lock: l, Request: r, op: acquires[r.Mode], kind: kind(r.Mode)}
+	if r.Mode == rwulock.Read && l.State()&word.Update != 0 {
+		l.group.table.checkForDead()
+	}
+	_, err := w.run(ctx)
+	return w.hold, err
+}
+
+// acquireRepaired takes the write lock, repairs, and downgrades to the mode wanted.
+func (l Lock) acquireRepaired(ctx context.Context, r Request) (_ Hold, err error) {
+	mode := r.Mode
+	r.Mode, r.Repairing, r.onlyMarked = rwulock.Write, true, true
+	h, err := l.acquire(ctx, r)
+	if !h.Taken() {
+		return h, err
+	}
+	kept := false
+	defer func() {
+		if !kept { // on a panic too
+			err = errors.Join(err, h.Unlock())
+		}
+	}()
+	if l.Marked() {
+		if err := l.group.table.repair(ctx, l.Name()); err != nil {
+			return Hold{}, fmt.Errorf("%w, which failed: %w", ErrInconsistent, err)
+		}
+		err = h.ClearMark()
+	}
+	if err == nil && mode != rwulock.Write {
+		_, err = h.step(Change(rwulock.Write, mode))
+	}
+	if kept = err == nil; !kept {
+		return Hold{}, err
+	}
+	return h, nil
+}
+
+// ClearMark says that the data is whole again. It needs the write lock, since it could
+// otherwise clear the mark of a later death.
+func (h Hold) ClearMark() error {
+	if h.Mode() != rwulock.Write {
+		return fmt.Errorf("repair: %w", word.ErrNotHeld)
+	}
+	l := h.Lock()
+	if l.line().flags.And(^inconsistent)&inconsistent != 0 {
+		l.wakeAll() // those who wait only to repair it
+	}
+	return nil
+}
+
+var changes = [4][4]*word.Op{
+	rwulock.Read:   {rwulock.Update: &word.ReadToUpdate, rwulock.Write: &word.ReadToWrite},
+	rwulock.Update: {rwulock.Read: &word.UpdateToRead, rwulock.Write: &word.Upgrade},
+	rwulock.Write:  {rwulock.Read: &word.WriteToRead, rwulock.Update: &word.WriteToUpdate},
+}
+
+// Change returns the transition from one mode to another.
+func Change(from, to rwulock.Mode) *word.Op { return changes[from][to] }
+
+// Try applies a change of mode without waiting. A downgrade always goes ahead.
+func (h Hold) Try(op *word.Op) (bool, error) {
+	if op.Grant < op.Drop && h.Taken() {
+		return h.step(op)
+	}
+	return h.upgrade(context.Background(), op, Request{Try: true})
+}
+
+// Upgrade waits to turn an update hold into a write hold, ahead of the whole queue,
+// whose writers could not get in before it anyway.
+func (h Hold) Upgrade(ctx context.Context, limit timeout.Limit) error {
+	_, err := h.upgrade(ctx, &word.Upgrade, Request{Limit: limit})
+	return err
+}
+
+func (h Hold) upgrade(ctx context.Context, op *word.Op, r Request) (bool, error) {
+	if !h.Taken() {
+		return false, fmt.Errorf("%s: %w", op.Name, word.ErrNotHeld)
+	}
+	w := waiter{Lock: h.Lock(), Request: r, op: op, kind: wantsUpgrade, hold: h}
+	return w.run(ctx)
+}

@@ -1,0 +1,85 @@
+package engine
+
+import (
+	"errors"
+	"os"
+	"os/exec"
+	"runtime"
+	"slices"
+	"time"
+
+	"github.com/seglock/seglock/internal/mapped"
+)
+
+// What an open table does with its real files.
+
+// nameCheck is how often a table looks whether another file has taken its name.
+const nameCheck = 500 * time.Millisecond
+
+// watchOver closes a table that is superseded. It also recovers on behalf of outsiders,
+// who are held up by the dead as much as the table's own waiters are but cannot do
+// anything about it.
+func (k *kernel) watchOver(t *Table) {
+	name := time.NewTicker(nameCheck)
+	defer name.Stop()
+	var beats <-chan time.Time
+	for {
+		if beats == nil && slices.ContainsFunc(t.latest().groups, func(g *Group) bool { return g.Outsiders }) {
+			beats = time.Tick(beat)
+		}
+		select {
+		case <-beats:
+			t.checkForDead()
+		case <-name.C:
+			if cause := k.table.Superseded(); cause != nil && !t.closed.Load() {
+				t.superseded.Store(&cause)
+				_ = t.Close() // every later call reports the cause, which matters more
+			}
+		case <-k.closed:
+			return
+		}
+	}
+}
+
+// Check reports whether the table's files still have their names and lengths.
+func (t *Table) Check() error {
+	if t.closed.Load() {
+		return t.Refusal()
+	}
+	k := t.sys.(*kernel)
+	if err := k.table.Check(); err != nil || k.foreign == nil {
+		return err
+	}
+	return k.foreign.Check()
+}
+
+// Inherit gives cmd read-only descriptors whose file locks keep this process's holds
+// alive. Its waits die with it.
+func (t *Table) Inherit(cmd *exec.Cmd) (err error) {
+	if runtime.GOOS == "windows" {
+		return errors.ErrUnsupported
+	}
+	t.enter()
+	defer t.exit()
+	if err := t.Refusal(); err != nil {
+		return err
+	}
+	k := t.sys.(*kernel)
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	var bequest []*os.File
+	if k.foreign != nil { // first: being in use vouches for this lock
+		if k.foreignHeir == nil {
+			if k.foreignHeir, err = k.foreign.Heir(k.foreignLock); err != nil {
+				return err
+			}
+		}
+		bequest = append(bequest, k.foreignHeir.OS())
+	}
+	if k.heir == nil {
+		if k.heir, err = k.table.Heir(byteOf(heirs, t.id), inUse); err != nil {
+			return err
+		}
+	}
+	return mapped.Bequeath(cmd, slices.Concat(bequest, []*os.File{k.heir.OS()}, k.claim.Files())...)
+}

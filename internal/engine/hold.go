@@ -1,0 +1,179 @@
+package engine
+
+import (
+	"errors"
+	"fmt"
+	"runtime"
+
+	"github.com/seglock/seglock/internal/atom"
+	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/rwulock"
+)
+
+// The steps on a word that do not wait. record.go has the order that each keeps.
+
+// A Hold is one record of this process. It is a value: all copies mean the same hold,
+// and once that is released none matches its cell any more. The zero Hold is none.
+type Hold struct {
+	group *Group
+	cell  *cell
+	stamp record
+}
+
+// Taken reports whether h is, or was, a hold.
+func (h Hold) Taken() bool { return h.cell != nil }
+
+// Lock returns the lock that h is a hold of.
+func (h Hold) Lock() Lock { return h.group.At(int(h.stamp.id() - h.group.first)) }
+
+// Mode returns the mode in which h is held, or zero once it is released.
+func (h Hold) Mode() rwulock.Mode {
+	if !h.Taken() {
+		return 0
+	}
+	r, _ := h.load()
+	return rwulock.Mode(r.before())
+}
+
+// take makes one attempt at a hold, whatever the queue says. It returns none if the
+// word is busy, if the line has one of the flags, or if the name has moved.
+func (l Lock) take(mode share, flags uint32) (Hold, error) {
+	h, err := l.begin(mode, flags)
+	if h.cell != nil {
+		atom.Publish(&h.cell.record, h.stamp.with(mode, mode))
+	}
+	return h, err
+}
+
+// begin is take, but leaves the record unsettled.
+func (l Lock) begin(mode share, refused uint32) (h Hold, err error) {
+	t, line, w, op := l.group.table, l.line(), l.word(), acquires[mode&holdMask]
+	// A hopeless attempt writes nothing: a death between intent and result leaves doubt.
+	s := w.Load()
+	if s&op.BlockedBy != 0 {
+		return Hold{}, nil
+	}
+	first := usual()
+	h = Hold{group: l.group, cell: &t.home.cells[first]}
+	if h.stamp = t.claim(h.cell, l.ID(), mode); h.stamp == 0 {
+		if h.cell, h.stamp, err = t.claimNear(first, l.ID(), mode); err != nil {
+			return Hold{}, err
+		}
+	}
+	flags := line.flags.Load()
+	ok := flags&refused == 0
+	if ok && (!word.Fast || s >= word.Readers || !w.CompareAndSwap(s, s+op.Grant)) {
+		ok, err = w.Step(op)
+	}
+	if !ok {
+		return Hold{}, errors.Join(err, h.free())
+	}
+	if l.binding != 0 && !l.stillBound() {
+		return Hold{}, h.finishUnlock(mode)
+	}
+	if flags&suspects != 0 {
+		l.dropDisproved(op.Grant)
+	}
+	return h, nil
+}
+
+// free gives up a record that has no share of its word.
+func (h Hold) free() error {
+	atom.Publish(&h.cell.record, h.stamp.freed())
+	if t := h.group.table; t.refusing.Load() {
+		return t.leave()
+	}
+	return nil
+}
+
+// load returns h's record once no step on it is under way, or false if it is released.
+func (h Hold) load() (record, bool) {
+	t := h.group.table
+	defer runtime.KeepAlive(t)
+	for {
+		r := record(h.cell.record.Load())
+		switch {
+		case r.stamp() != h.stamp || r.after() == 0 || t.left.Load():
+			return 0, false
+		case r.settled():
+			return r, true
+		}
+		t.sys.yield(&h.cell.record, uint64(r))
+	}
+}
+
+// Unlock releases h, in whichever mode it has. Of several calls only one does, even if
+// they race; the others return word.ErrNotHeld.
+func (h Hold) Unlock() error {
+	for h.Taken() {
+		r := record(h.cell.record.Load())
+		if mode := r.before(); uint64(r) != h.stamp.with(mode, mode) || h.group.table.left.Load() {
+			if _, held := h.load(); !held {
+				break
+			}
+		} else if h.cell.record.CompareAndSwap(uint64(r), r.with(mode, 0)) {
+			return h.finishUnlock(mode)
+		}
+	}
+	return fmt.Errorf("unlock: %w: it is released already", word.ErrNotHeld)
+}
+
+// Release is Unlock for a caller that has the only copy of h, and knows its mode. That
+// saves a CAS.
+func (h Hold) Release(mode rwulock.Mode) error {
+	atom.Publish(&h.cell.record, h.stamp.with(share(mode), 0))
+	return h.finishUnlock(share(mode))
+}
+
+// finishUnlock follows the intent. The record goes even if the word was reset or
+// overwritten, since nothing more could be done with it.
+func (h Hold) finishUnlock(mode share) (err error) {
+	l, bits := h.Lock(), holdBits[mode&holdMask]
+	if w := l.word(); !word.Fast || !w.CompareAndSwap(bits, 0) {
+		err = w.Do(word.Unlock(bits))
+	}
+	atom.Publish(&h.cell.record, h.stamp.freed())
+	if l.line().queued.Load() != 0 {
+		what := released
+		if mode == holdsWrite {
+			what = writeUnlocked
+		}
+		l.wake(what)
+	}
+	if t := h.group.table; t.refusing.Load() {
+		err = errors.Join(err, t.leave())
+	}
+	return err
+}
+
+// step makes one attempt at a change of mode.
+func (h Hold) step(op *word.Op) (ok bool, err error) {
+	before, after := shareOf(op.Drop), shareOf(op.Grant)
+	l, gains := h.Lock(), after > before
+	w, line := l.word(), l.line()
+	for claimed := false; !claimed; {
+		r, held := h.load()
+		if !held || r.before() != before {
+			return false, fmt.Errorf("%s: %w: %s", op.Name, word.ErrNotHeld, word.Describe(l.State()))
+		}
+		if gains && op.Blocked(w.Load()) {
+			return false, nil
+		}
+		claimed = h.cell.record.CompareAndSwap(uint64(r), r.with(before, after))
+	}
+	if !gains || line.flags.Load()&(barred|inconsistent) == 0 {
+		ok, err = w.Step(op)
+	}
+	switch {
+	case errors.Is(err, word.ErrNotHeld): // the word was reset
+		return false, errors.Join(err, h.free())
+	case !ok:
+		after = before
+	}
+	atom.Publish(&h.cell.record, h.stamp.with(after, after))
+	if ok && !gains && line.queued.Load() != 0 {
+		l.wake(released)
+	}
+	runtime.KeepAlive(h.group)
+	return ok, err
+}

@@ -1,0 +1,244 @@
+package engine
+
+import (
+	"container/list"
+	"runtime"
+
+	"github.com/seglock/seglock/internal/atom"
+	"github.com/seglock/seglock/internal/clock"
+	"github.com/seglock/seglock/internal/word"
+)
+
+// A process's own side of the queues. Its waiters stand in a list for each lock and
+// kind, so a thousand of them cost the other processes what one does.
+//
+// A futex wait takes a whole thread, so no waiter makes one. A single goroutine, the
+// listener, sleeps on the home block's futex and passes wake-ups on.
+
+type lists struct {
+	mu        atom.Mutex
+	all       map[listKey]*waitList
+	listening bool
+}
+
+type listKey struct {
+	id   uint32
+	kind kind
+}
+
+type waitList struct {
+	entries list.List
+	slot    *atom.Uint64 // has the place of the first entry
+}
+
+// An entry is a waiter in its list.
+type entry struct {
+	list   *waitList
+	at     *list.Element
+	place  place
+	record Hold // lists it in Status, and has its registration
+	// wakeUp is nil in a synctest bubble, which can share no channel and no listener with
+	// the outside. The waiter then polls.
+	wakeUp chan struct{}
+	shown  atom.Uint32 // 1 once it is the first of its list
+}
+
+func (e *entry) wake() {
+	select {
+	case e.wakeUp <- struct{}{}:
+	default:
+	}
+}
+
+func (wl *waitList) first() *entry { return wl.entries.Front().Value.(*entry) }
+
+func (wl *waitList) wakeEach() {
+	for at := wl.entries.Front(); at != nil; at = at.Next() {
+		at.Value.(*entry).wake()
+	}
+}
+
+// awake returns the place of an entry that has yet to look at the lock. A watcher's is
+// woken only for a reason, which holds for its whole list.
+func (e *entry) awake() uint64 {
+	if e.place.kind().watches() {
+		return uint64(e.place)
+	}
+	return uint64(e.place | woken)
+}
+
+// enqueue puts a waiter at the end of its list. The caller has called enter.
+func (l Lock) enqueue(k kind) (*entry, error) {
+	t := l.group.table
+	e := &entry{record: Hold{group: l.group}}
+	if !clock.Fake() {
+		e.wakeUp = make(chan struct{}, 1)
+	}
+	var err error
+	if e.record.cell, e.record.stamp, err = t.claimAny(l.ID(), 0); err != nil {
+		return nil, err
+	}
+	t.lists.mu.Lock()
+	defer t.lists.mu.Unlock()
+	e.place = place(k) | place(t.number)<<processShift | l.lockBits() | place(l.line().tickets.Add(1))<<ticketShift
+	if l.group.Fair && !k.watches() {
+		e.place |= insists
+	}
+	key := listKey{l.ID(), k}
+	if e.list = t.lists.all[key]; e.list == nil {
+		t.home.heartbeat.Store(uint64(t.sys.wall()))
+		slot, err := l.claimSlot(e.awake())
+		if err != nil {
+			e.record.cell.record.Store(e.record.stamp.freed())
+			return nil, err
+		}
+		l.raise(e.place)
+		e.list = &waitList{slot: slot}
+		e.shown.Store(1)
+		t.lists.all[key] = e.list
+	}
+	e.at = e.list.entries.PushBack(e)
+	e.record.cell.wait.Store(uint64(e.place))
+	if !t.lists.listening && e.wakeUp != nil {
+		t.lists.listening = true
+		t.enter()
+		t.sys.spawn(t.listen)
+	}
+	return e, nil
+}
+
+func (l Lock) claimSlot(p uint64) (*atom.Uint64, error) {
+	for t := l.group.table; ; {
+		v, err := t.refresh()
+		for _, extent := range v.places {
+			slots := l.bucket(extent)
+			for i := range slots {
+				if slots[i].Load() == 0 && slots[i].CompareAndSwap(0, p) {
+					return &slots[i], nil
+				}
+			}
+		}
+		if err == nil {
+			err = t.grow(v, placeExtent)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+}
+
+// raise sets the line's hints for a place that is shown.
+func (l Lock) raise(p place) {
+	l.line().queued.Store(uint32(p>>ticketShift) | 1<<31)
+	if p&insists != 0 {
+		l.line().gate.Store(uint64(p))
+	}
+}
+
+// show clears the flags that others have set on e's place, so that they wake it again.
+func (l Lock) show(e *entry) {
+	was := place(e.list.slot.Swap(uint64(e.place)))
+	if was&stalled != 0 {
+		l.raise(e.place)
+	}
+	if t := l.group.table; was&woken != 0 && was.kind().watches() {
+		t.lists.mu.Lock()
+		defer t.lists.mu.Unlock()
+		e.list.wakeEach()
+	}
+}
+
+// register enters a waiter in the word's wait count, or takes it out. If the word is
+// broken, the next attempt says so.
+func (l Lock) register(e *entry, wanted bool) {
+	cell := &e.record.cell.record
+	if is := record(cell.Load()).before() == registered; wanted && !is {
+		l.recorded(cell, &word.Register)
+	} else if is && !wanted {
+		l.recorded(cell, &word.Deregister)
+	}
+}
+
+// dequeue is a release too: it lets in those whom the waiter held back.
+func (l Lock) dequeue(e *entry) {
+	t := l.group.table
+	l.register(e, false)
+	t.lists.mu.Lock()
+	shown := e.shown.Load() != 0
+	e.list.entries.Remove(e.at)
+	switch {
+	case e.list.entries.Len() == 0:
+		e.list.slot.Store(0)
+		delete(t.lists.all, listKey{l.ID(), e.place.kind()})
+	case shown:
+		next := e.list.first()
+		if was := place(e.list.slot.Swap(next.awake())); was&woken != 0 && was.kind().watches() {
+			e.list.wakeEach()
+		}
+		next.shown.Store(1)
+		next.wake()
+	}
+	t.lists.mu.Unlock()
+	if shown {
+		l.wake(waiterLeft)
+	}
+	// Last, so that a recovery finds the lock of every place, and of every hint left high.
+	e.record.cell.wait.Store(0)
+	e.record.cell.record.Store(e.record.stamp.freed())
+}
+
+func (t *Table) wakeList(key listKey) {
+	t.lists.mu.Lock()
+	defer t.lists.mu.Unlock()
+	if wl := t.lists.all[key]; wl != nil {
+		wl.first().wake()
+	}
+}
+
+// signal wakes the listener of a process, with a system call only if it may be asleep.
+func (t *Table) signal(home *block) {
+	for {
+		if v := home.futex.Load(); v&1 == 0 {
+			return
+		} else if home.futex.CompareAndSwap(v, v+1) {
+			t.sys.wake(&home.futex)
+			return
+		}
+	}
+}
+
+// listen runs until it finds no waiter. Meanwhile it keeps the heartbeat going, and
+// looks for the dead.
+func (t *Table) listen() {
+	defer t.exit()
+	for {
+		// A waker flags a place and then reads the futex. This does the opposite, so one
+		// of the two sees the other.
+		v := t.home.futex.Or(1) | 1
+		if !t.deliver() {
+			return
+		}
+		t.home.heartbeat.Store(uint64(t.sys.wall()))
+		t.checkForDead()
+		// Goroutines that are queued behind this one would otherwise have to wait for the
+		// runtime to notice that its thread is blocked.
+		runtime.Gosched()
+		t.sys.sleep(&t.home.futex, v, t.untilNextCheck())
+	}
+}
+
+// deliver passes wake-ups on, and reports whether the listener is still needed.
+func (t *Table) deliver() bool {
+	t.lists.mu.Lock()
+	defer t.lists.mu.Unlock()
+	ending := t.refusing.Load()
+	for _, wl := range t.lists.all {
+		if ending {
+			wl.wakeEach()
+		} else if place(wl.slot.Load())&woken != 0 {
+			wl.first().wake()
+		}
+	}
+	t.lists.listening = !ending && len(t.lists.all) > 0
+	return t.lists.listening
+}

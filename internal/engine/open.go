@@ -1,0 +1,270 @@
+package engine
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+	"unsafe"
+
+	"github.com/seglock/seglock/internal/mapped"
+)
+
+// SideSuffix follows the foreign file's name in that of its side table.
+const SideSuffix = ".seglock"
+
+// Options say how to open a table.
+type Options struct {
+	ReadOnly bool
+	Repair   func(ctx context.Context, name string) error
+
+	// Create makes the table if there is none, and adds the groups that it lacks. The
+	// rest goes with it.
+	Create bool
+	Groups []Spec // checked
+	Owners int
+	Mode   fs.FileMode
+	Beside bool
+	// Data is how much of the foreign file's start to map for Table.Data. NewData says
+	// that the file has just been made.
+	Data    int64
+	NewData bool
+}
+
+// Open opens a table, and joins it unless it is read-only.
+func Open(ctx context.Context, path string, o Options) (*Table, error) {
+	op := opener{&kernel{futex: UseFutex, closed: make(chan struct{})}, o, path}
+	t, err := op.open(ctx)
+	if err == nil {
+		return t, nil
+	}
+	if named := new(fs.PathError); !errors.As(err, &named) {
+		err = &fs.PathError{Op: "open", Path: path, Err: err}
+	}
+	return nil, errors.Join(err, op.close())
+}
+
+type opener struct {
+	*kernel
+	Options
+	path string
+}
+
+func (op *opener) open(ctx context.Context) (t *Table, err error) {
+	if op.Beside { // first, so that a refusal creates nothing
+		if err := op.openForeign(ctx, op.Groups); err != nil {
+			return nil, err
+		}
+	}
+	op.table, err = mapped.Open(op.path, mapped.Options{ReadOnly: op.ReadOnly, Create: op.Create, Mode: op.Mode, Like: op.foreign, Unclaimed: true})
+	if err != nil {
+		return nil, err
+	}
+	op.table.Pin()
+	if op.ReadOnly {
+		return op.attach(ctx)
+	}
+	// Somebody else's file is refused before a lock is asked of it, which could wait.
+	if _, err := op.readDefinition(); errors.Is(err, ErrNotTable) && !errors.Is(err, errEmpty) {
+		return nil, err
+	}
+	if op.life, err = op.table.Reopen(false); err != nil {
+		return nil, err
+	}
+	if err := op.lockOpening(ctx); err != nil {
+		return nil, err
+	}
+	if t, err = op.attachOrCreate(ctx); err != nil {
+		return nil, err
+	}
+	if op.claim, err = op.table.Claim(); err != nil {
+		return nil, err
+	}
+	if err := op.excludeOtherTables(t); err != nil {
+		return nil, err
+	}
+	if err := op.mapData(t); err != nil {
+		return nil, err
+	}
+	t.repair, t.futex, t.pid = op.Repair, op.futex, os.Getpid()
+	if err := t.join(op.Groups); err != nil {
+		return nil, err
+	}
+	if err := op.life.Unlock(opening); err != nil {
+		return nil, err
+	}
+	go op.kernel.watchOver(t)
+	return t, nil
+}
+
+func (op *opener) readDefinition() (definition, error) {
+	size, err := op.size()
+	if err != nil {
+		return definition{}, err
+	}
+	return readDefinition(op.table.OS(), size)
+}
+
+// attach maps the table as the file defines it.
+func (op *opener) attach(ctx context.Context) (*Table, error) {
+	d, err := op.readDefinition()
+	switch {
+	case err != nil:
+	case op.Create && d.beside != op.Beside:
+		err = fmt.Errorf("%w: only one of the two is a side table", ErrMismatch)
+	case d.beside && op.foreign == nil:
+		err = op.openForeign(ctx, d.groups)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return newTable(op.kernel, d)
+}
+
+func (op *opener) attachOrCreate(ctx context.Context) (*Table, error) {
+	t, err := op.attach(ctx)
+	anew := errors.Is(err, errEmpty) || errors.Is(err, errUnfinished)
+	if !anew && op.outlivedForeign() {
+		anew, err = op.judgeOutlived(t, err)
+	}
+	if !anew || !op.Create {
+		return t, err
+	}
+	// Nobody uses this file, so whoever claims its name uses an earlier one.
+	if err := mapped.CheckUnclaimed(op.path); err != nil {
+		return nil, err
+	}
+	if err := op.write(definition{version, op.Owners, op.Beside, op.Groups}); err != nil {
+		return nil, err
+	}
+	return op.attach(ctx)
+}
+
+// write makes the file a new table, whatever it held.
+func (op *opener) write(d definition) error {
+	start, groups := d.encode()
+	size, err := op.size()
+	put := func(b []byte, at int64) {
+		if err == nil {
+			_, err = op.table.OS().WriteAt(b, at)
+		}
+	}
+	put(start, 0)
+	zeros := make([]byte, 64<<10) // truncating would crash whoever inspects the file
+	for at := int64(len(start)); at < size; at += int64(len(zeros)) {
+		put(zeros[:min(size-at, int64(len(zeros)))], at)
+	}
+	if err == nil {
+		err = op.table.Grow(d.size())
+	}
+	if put(groups, groupsAt); err == nil {
+		err = op.sync()
+	}
+	put(magic[:], 0)
+	return err
+}
+
+func (op *opener) openForeign(ctx context.Context, groups []Spec) (err error) {
+	path, named := strings.CutSuffix(op.path, SideSuffix)
+	if !named {
+		return fmt.Errorf("a side table must be named after its foreign file, plus %q", SideSuffix)
+	}
+	if op.foreign, err = mapped.Open(path, mapped.Options{ReadOnly: op.ReadOnly}); err != nil {
+		return err
+	}
+	op.foreign.Pin()
+	if !op.ReadOnly && !anyClosed(groups) {
+		if err := op.foreign.Share(ctx); err != nil {
+			return err
+		}
+	}
+	for i := 0; i < len(op.Groups) && op.Data == 0 && err == nil; i++ {
+		g := op.Groups[i]
+		_, err = op.mapForeign(g.Offset+int64(g.Locks-1)*g.Stride, 8)
+	}
+	return err
+}
+
+func anyClosed(groups []Spec) bool {
+	return slices.ContainsFunc(groups, func(g Spec) bool { return !g.Outsiders })
+}
+
+// outlivedForeign reports whether this is an unused side table of another file.
+func (op *opener) outlivedForeign() bool {
+	for _, r := range []mapped.Range{lives, heirs} {
+		if locked, err := op.locked(r); op.foreign == nil || locked || err != nil {
+			return false
+		}
+	}
+	var exact, lasting [8]byte
+	_, err1 := op.table.OS().ReadAt(exact[:], sharedAt+int64(unsafe.Offsetof(shared{}.foreign)))
+	_, err2 := op.table.OS().ReadAt(lasting[:], sharedAt+int64(unsafe.Offsetof(shared{}.lastingForeign)))
+	return err1 == nil && err2 == nil &&
+		!identify(op.foreign).is(binary.LittleEndian.Uint64(exact[:]), binary.LittleEndian.Uint64(lasting[:]))
+}
+
+// judgeOutlived decides what becomes of such a table, given how attaching it went. It is
+// kept only if the caller wants all its groups, since the rest may point at anything.
+// It is not made anew if that would lose the marks on data that is still there.
+func (op *opener) judgeOutlived(t *Table, attached error) (anew bool, err error) {
+	if attached != nil && !errors.Is(attached, mapped.ErrShortFile) {
+		return false, attached
+	}
+	// Whoever may not change the table's permissions leaves them as they were.
+	if err := op.table.CopyAccess(op.foreign); err != nil && !errors.Is(err, fs.ErrPermission) {
+		return false, err
+	}
+	var has []Spec
+	if attached == nil {
+		has = t.Groups()
+	}
+	fits := attached == nil && !slices.ContainsFunc(has, func(g Spec) bool { return !slices.Contains(op.Groups, g) })
+	switch {
+	case op.NewData:
+		return true, nil
+	case fits:
+		return false, nil
+	case anyClosed(has) || anyClosed(op.Groups):
+		return false, fmt.Errorf("%w: it was made for another file of that name; only a program with all its locks can adopt it, "+
+			"and deleting it loses its marks", ErrMismatch)
+	}
+	return op.Create, attached
+}
+
+// excludeOtherTables refuses a foreign file that is in use through another side table,
+// as under a second hard link, if this one takes all its users to be tracked. Each
+// table's users lock a byte of the foreign file that is theirs alone.
+func (op *opener) excludeOtherTables(t *Table) error {
+	if !t.beside || !anyClosed(t.Groups()) {
+		return nil
+	}
+	own := byteOf(lives, identify(op.table).lasting|1)
+	alone, err := op.foreign.TryLock(own, mapped.Shared)
+	for _, r := range []mapped.Range{{Start: lives.Start, Len: own.Start - lives.Start}, {Start: own.Start + 1, Len: lives.Len}} {
+		locked, failed := op.foreign.LockedByOthers(r, mapped.Exclusive)
+		alone, err = alone && !locked, errors.Join(err, failed)
+	}
+	if err == nil && !alone {
+		return fmt.Errorf("%w: its data file is in use through another side table, or by a program that has none", ErrMismatch)
+	}
+	op.foreignLock = own
+	return err
+}
+
+// mapData grows the foreign file only for a caller whose groups the table accepts.
+func (op *opener) mapData(t *Table) (err error) {
+	if op.Data == 0 {
+		return nil
+	}
+	if _, err = t.missing(op.Groups); err == nil {
+		err = op.foreign.Grow(op.Data)
+	}
+	if err == nil {
+		t.data, err = op.mapForeign(0, op.Data)
+	}
+	return err
+}

@@ -1,0 +1,115 @@
+package engine
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"unicode/utf8"
+)
+
+const (
+	maxGroups   = 4096
+	maxLocks    = 1 << 20
+	maxSpecName = 64
+)
+
+// A Spec defines a group. Package locktable documents its fields.
+type Spec struct {
+	Name            string
+	Locks           int
+	Fair, Outsiders bool
+	Offset, Stride  int64
+}
+
+// CheckSpecs refuses groups that one table cannot have together.
+func CheckSpecs(groups []Spec, beside bool) error {
+	if len(groups) > maxGroups {
+		return fmt.Errorf("%w: %d groups, where up to %d are possible", ErrConfig, len(groups), maxGroups)
+	}
+	names, total := map[string]bool{}, 0
+	for _, g := range groups {
+		fault := g.fault(beside, maxLocks-total)
+		if names[g.Name] {
+			fault = "is defined twice"
+		}
+		if fault != "" {
+			return fmt.Errorf("%w: group %q %s", ErrConfig, g.Name, fault)
+		}
+		names[g.Name], total = true, total+g.Locks
+	}
+	if beside && len(groups) > 1 && overlap(groups) {
+		return fmt.Errorf("%w: two locks have the same word", ErrConfig)
+	}
+	return nil
+}
+
+func (g Spec) fault(beside bool, room int) string {
+	switch {
+	case g.Name == "" || len(g.Name) > maxSpecName || !utf8.ValidString(g.Name) || strings.ContainsRune(g.Name, 0):
+		return fmt.Sprintf("needs a name of 1 to %d bytes of UTF-8 without NUL", maxSpecName)
+	case g.Locks < 1 || g.Locks > room:
+		return fmt.Sprintf("has %d locks, where a table's groups have up to %d in all", g.Locks, maxLocks)
+	case g.Fair && g.Outsiders:
+		return "cannot be fair and open to outsiders, who do not queue"
+	case !beside && (g.Offset != 0 || g.Stride != 0):
+		return "has an offset or stride, which only a side table can have"
+	case g.Offset < 0 || g.Offset > 1<<60 || g.Offset%8 != 0:
+		return "needs an offset that is a multiple of 8"
+	case beside && (g.Stride < 0 || g.Stride > 1<<40 || g.Stride%8 != 0 || g.Stride == 0 && g.Locks > 1):
+		return "needs a stride that is a positive multiple of 8"
+	}
+	return ""
+}
+
+func overlap(groups []Spec) bool {
+	var offsets []int64
+	for _, g := range groups {
+		for i := range int64(g.Locks) {
+			offsets = append(offsets, g.Offset+i*g.Stride)
+		}
+	}
+	slices.Sort(offsets)
+	return len(offsets) != len(slices.Compact(offsets))
+}
+
+// missing returns the wanted groups that the table lacks, or why it cannot get them.
+func (t *Table) missing(wanted []Spec) (missing []Spec, err error) {
+	v, err := t.refresh()
+	for _, g := range wanted {
+		if has := v.byName[g.Name]; has == nil {
+			missing = append(missing, g)
+		} else if has.Spec != g {
+			return nil, fmt.Errorf("%w: it has group %+v, not %+v", ErrMismatch, has.Spec, g)
+		}
+	}
+	if err == nil && len(missing) > 0 {
+		if err := CheckSpecs(append(t.Groups(), missing...), t.beside); err != nil {
+			return nil, fmt.Errorf("%w: with the groups that it has: %w", ErrMismatch, err)
+		}
+	}
+	return missing, err
+}
+
+// addGroup gives a group an extent, and then its definition. The caller has the opening
+// lock, so an extent that has none is what a killed process left.
+func (t *Table) addGroup(s Spec) error {
+	for {
+		v, err := t.refresh()
+		if err != nil {
+			return err
+		}
+		if i := slices.IndexFunc(v.pending, func(g *Group) bool { return len(g.lines) == s.Locks }); i >= 0 {
+			g := v.pending[i]
+			copy(g.stored, encodeAdded(s))
+			if err := t.sys.sync(); err != nil {
+				return err
+			}
+			g.counters.defined.Store(1)
+			_, err := t.refresh()
+			return err
+		}
+		if err := t.grow(v, groupExtent|uint64(s.Locks)<<8); err != nil {
+			return err
+		}
+	}
+}

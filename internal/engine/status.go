@@ -1,0 +1,169 @@
+package engine
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/seglock/seglock/internal/atom"
+	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/rwulock"
+)
+
+// Looking inside. Package locktable documents these types.
+
+// Stats are a group's counters.
+type Stats struct {
+	Contended, Slept, TimedOut uint64
+	Waited                     time.Duration
+	Recovered                  uint64
+}
+
+// Stats returns the counters by group name. Those of all names are under "".
+func (t *Table) Stats() map[string]Stats {
+	t.enter()
+	defer t.exit()
+	v, stats := t.latest(), map[string]Stats{}
+	for _, g := range slices.Concat(v.groups, v.names) {
+		c := g.counters
+		stats[g.Name] = Stats{c.contended.Load(), c.slept.Load(), c.timedOut.Load(), time.Duration(c.waited.Load()), c.recovered.Load()}
+	}
+	return stats
+}
+
+// Status describes one lock.
+type Status struct {
+	Group, Name                string
+	Index                      int
+	State                      uint64
+	Inconsistent               bool
+	Holders, Waiters, Suspects []Party
+}
+
+// A Party is a hold or a wait.
+type Party struct {
+	PID  int
+	Mode rwulock.Mode
+	Dead bool
+}
+
+// Status lists the locks that are held, waited for, marked or under suspicion.
+func (t *Table) Status() (all []Status, err error) {
+	t.enter()
+	defer t.exit()
+	if t.closed.Load() {
+		return nil, t.Refusal()
+	}
+	v, err := t.refresh()
+	if err != nil {
+		return nil, err
+	}
+	// The next to open the table may have more to do than a recovery.
+	torn, trusted := false, true
+	if t.id == 0 && !t.watched() {
+		moved := t.moved(t.sys.origin())
+		torn, trusted = moved && t.torn(v), !moved && !t.beside
+	}
+	records, fates := map[uint32][]found{}, t.fates()
+	for e := range t.records(v) {
+		records[e.id()] = append(records[e.id()], e)
+	}
+	for l := range v.locks {
+		flags, state := l.line().flags.Load(), l.word().Load()
+		marked := flags&inconsistent != 0 || torn && l.group.hasMarks() && !l.group.named()
+		if state == 0 && !marked && (len(records) == 0 || records[l.ID()] == nil) {
+			continue
+		}
+		s := Status{Group: l.group.Name, Index: l.index, State: state, Inconsistent: marked}
+		if l.group.named() {
+			s.Index, s.Name = int(l.ID()), l.Name()
+		}
+		s.addParties(l, records[l.ID()], fates, trusted)
+		s.addSuspects(flags, int(l.line().deadPID.Load()))
+		if (state != 0 || marked || len(s.Holders)+len(s.Waiters) > 0) && (s.Group+s.Name != "" || !word.Valid(state)) {
+			all = append(all, s)
+		}
+	}
+	slices.SortStableFunc(all, func(a, b Status) int { return cmp.Compare(a.Name, b.Name) })
+	return all, nil
+}
+
+func (s *Status) addParties(l Lock, records []found, fates fates, trusted bool) {
+	type waiting struct {
+		Party
+		place place
+	}
+	var queue []waiting
+	for _, e := range records {
+		p := Party{PID: e.pid, Dead: fates.of(e.process).gone(e.record)}
+		has := e.before()
+		if p.Dead && l.group.Outsiders {
+			if has = 0; trusted {
+				has = e.provable()
+			}
+			s.addSuspects(e.suspicion(has), p.PID)
+		} else if p.Dead {
+			has = max(has&holdMask, e.after()&holdMask)
+		}
+		if p.Mode = rwulock.Mode(has & holdMask); p.Mode != 0 {
+			s.Holders = append(s.Holders, p)
+		}
+		at := place(e.wait.Load())
+		if at == 0 && has&registered != 0 { // format 1 registered before it queued
+			at = place(wantsWrite)
+		}
+		if p.Mode, p.Dead = 0, fates.of(e.process) != alive; at != 0 {
+			if !at.kind().watches() {
+				p.Mode = rwulock.Mode(min(at.kind(), wantsWrite))
+			}
+			queue = append(queue, waiting{p, at})
+		}
+	}
+	last := l.line().tickets.Load()
+	slices.SortStableFunc(queue, func(a, b waiting) int { return cmp.Compare(b.place.seniority(last), a.place.seniority(last)) })
+	for _, w := range queue {
+		s.Waiters = append(s.Waiters, w.Party)
+	}
+}
+
+func (s *Status) addSuspects(flags uint32, pid int) {
+	for i, mode := range []rwulock.Mode{rwulock.Read, rwulock.Update, rwulock.Write, 0} {
+		if flags&possible(s.State)&(suspectRead<<i) != 0 && !slices.ContainsFunc(s.Suspects, func(p Party) bool { return p.Mode == mode }) {
+			s.Suspects = append(s.Suspects, Party{pid, mode, true})
+		}
+	}
+}
+
+// A holderCache lets a crowd whose waits end together share one scan of the records.
+type holderCache struct {
+	mu   atom.Mutex
+	at   time.Duration
+	pids map[uint32][]int
+}
+
+// heldBy is an addition to the error of a wait that has run out.
+func (l Lock) heldBy(since time.Duration) string {
+	t := l.group.table
+	c := &t.holders
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.pids == nil || c.at <= since || t.sys.now()-c.at > checkInterval {
+		c.pids = map[uint32][]int{}
+		for e := range t.records(t.latest()) {
+			if e.held() && !slices.Contains(c.pids[e.id()], e.pid) {
+				c.pids[e.id()] = append(c.pids[e.id()], e.pid)
+			}
+		}
+		c.at = t.sys.now()
+	}
+	switch pids := c.pids[l.ID()]; len(pids) {
+	case 0:
+		return ""
+	case 1:
+		return fmt.Sprint(", held by process ", pids[0])
+	default:
+		return ", held by processes " + strings.ReplaceAll(strings.Trim(fmt.Sprint(pids), "[]"), " ", ", ")
+	}
+}

@@ -1,0 +1,217 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/seglock/seglock/internal/atom"
+	"github.com/seglock/seglock/internal/budget"
+	"github.com/seglock/seglock/internal/wait"
+	"github.com/seglock/seglock/internal/word"
+)
+
+const (
+	// patience is how long the first of a barging queue lets newcomers pass. Each turn
+	// that is insisted on idles the lock for one wake-up, some 50 µs.
+	patience = time.Millisecond
+	// lookInterval is how often a waiter that is shown looks at the lock unbidden, in
+	// case a process ahead of it has stopped.
+	lookInterval = 4 * beat
+)
+
+// A waiter is one call that did not get its lock at once.
+type waiter struct {
+	Lock
+	Request
+	op   *word.Op
+	kind kind
+	hold Hold        // what it has got, or what it upgrades
+	over func() bool // ends a watcher's wait
+
+	timer      budget.Timer
+	began      time.Duration
+	firstSince time.Duration
+	entry      *entry // nil until it is in the queue
+	slept      bool
+}
+
+// run returns false without an error only for a try.
+func (w *waiter) run(ctx context.Context) (bool, error) {
+	ok, err := w.attempt()
+	switch {
+	case ok || err != nil:
+		return ok, err
+	case !w.Try:
+		return w.wait(ctx)
+	case w.group.table.checkForDead(): // someone who only ever tries must get past them too
+		return w.attempt()
+	}
+	return false, nil
+}
+
+// obstacle returns what no wait could cure.
+func (w *waiter) obstacle() error {
+	err, marked := w.group.table.Refusal(), w.Marked()
+	switch {
+	case err != nil:
+	case w.binding != 0 && !w.stillBound(): // after the flags, which may be another name's
+		return errRebound
+	case w.onlyMarked && !marked:
+		return errRepaired
+	case marked && !w.Repairing:
+		err = ErrInconsistent
+	case word.Valid(w.word().Load()):
+		return nil
+	default:
+		err = fmt.Errorf("%w: %s", word.ErrInvalidState, word.Describe(w.State()))
+	}
+	return fmt.Errorf("%s: %w", w.op.Name, err)
+}
+
+func (w *waiter) attempt() (ok bool, err error) {
+	if err := w.obstacle(); err != nil {
+		return false, err
+	}
+	switch {
+	case w.kind.watches():
+		return w.over(), nil
+	case w.kind == wantsUpgrade:
+		return w.hold.step(w.op)
+	case w.line().gate.Load() != 0:
+		if _, mayGo := w.standing(w.kind, w.slot()); !mayGo {
+			return false, nil
+		}
+	}
+	w.hold, err = w.take(share(w.Mode), w.refusedFlags())
+	return w.hold.Taken(), err
+}
+
+func (w *waiter) slot() *atom.Uint64 {
+	if w.entry == nil {
+		return nil
+	}
+	return w.entry.list.slot
+}
+
+// spin makes attempts for about as long as a sleep and a wake-up would take.
+func (w *waiter) spin() (ok bool, err error) {
+	if w.kind.watches() || w.timer.Counted() || atom.Simulated {
+		return false, nil
+	}
+	for backoff := new(wait.Backoff); !ok && err == nil && backoff.Spin(); {
+		ok, err = w.attempt()
+	}
+	return ok, err
+}
+
+func (w *waiter) wait(ctx context.Context) (ok bool, err error) {
+	t, counters := w.group.table, w.group.counters
+	w.timer, w.began = budget.Start(ctx, budget.Limit(w.Limit)), t.sys.now()
+	if !w.group.Fair {
+		ok, err = w.spin()
+	}
+	if !ok && err == nil {
+		ok, err = w.queue(ctx)
+	}
+	counters.contended.Add(1)
+	counters.waited.Add(uint64(t.sys.now() - w.began))
+	return ok, err
+}
+
+// queue waits in the queue. Only the first of this process's list makes attempts.
+func (w *waiter) queue(ctx context.Context) (ok bool, err error) {
+	t := w.group.table
+	t.enter()
+	defer t.exit()
+	if w.entry, err = w.enqueue(w.kind); err != nil {
+		return false, fmt.Errorf("%s: %w", w.op.Name, err)
+	}
+	defer w.dequeue(w.entry)
+	for eager := w.group.Fair; ; eager = w.sleep(ctx) {
+		shown := w.entry.shown.Load() != 0
+		if shown && eager { // while its place is still woken, which spares releasers the trouble
+			if ok, err = w.attempt(); !ok && err == nil {
+				ok, err = w.spin()
+			}
+			if ok || err != nil {
+				return ok, err
+			}
+		}
+		if shown {
+			w.show(w.entry)
+		}
+		if shown || w.kind.watches() {
+			ok, err = w.attempt()
+		} else {
+			err = w.obstacle()
+		}
+		if ok || err != nil {
+			return ok, err
+		}
+		if err := w.timer.Next(); err != nil {
+			return false, w.expire(err)
+		}
+	}
+}
+
+// sleep returns true if there is reason to think that the lock is about to come free.
+func (w *waiter) sleep(ctx context.Context) bool {
+	t, d, polls := w.group.table, w.timer.Left(), false
+	waited := t.sys.now() - w.began
+	if w.entry.shown.Load() != 0 {
+		first, limit := w.takeStand()
+		d, polls = min(d, limit), first && w.group.Outsiders || !t.futex // outsiders wake nobody
+	}
+	if w.entry.wakeUp == nil {
+		polls = true
+		t.checkForDead()
+	}
+	if polls { // the lag that a nap adds is an eighth of the wait so far
+		d = min(d, max(waited/8, 50*time.Microsecond), t.longestPoll())
+	}
+	if !w.slept {
+		w.slept = true
+		w.group.counters.slept.Add(1)
+	}
+	return t.sys.park(ctx, w.entry.wakeUp, d, polls) || polls && waited < beat
+}
+
+// takeStand does what a waiter that is first may do, and returns how long it may sleep.
+func (w *waiter) takeStand() (first bool, limit time.Duration) {
+	e, now := w.entry, w.group.table.sys.now()
+	// On a multiple of the interval, so that a process wakes once for all its waiters.
+	limit = untilNext(lookInterval, now)
+	if w.kind.watches() {
+		return true, limit
+	}
+	if first, _ = w.standing(w.kind, e.list.slot); w.group.Outsiders && w.kind >= wantsWrite {
+		w.register(e, first)
+	}
+	if !first || e.place&insists != 0 {
+		return first, limit
+	}
+	if w.firstSince == 0 {
+		w.firstSince = now
+	}
+	if left := w.firstSince + patience - now; left > 0 {
+		return true, left
+	}
+	e.place |= insists
+	e.list.slot.Or(uint64(insists))
+	w.line().gate.Store(uint64(e.place))
+	return true, limit
+}
+
+// expire describes a wait that cause has ended.
+func (w *waiter) expire(cause error) error {
+	t := w.group.table
+	w.group.counters.timedOut.Add(1)
+	w.register(w.entry, false)
+	t.checkForDead() // for callers whose waits are too short to sleep
+	if err := w.obstacle(); errors.Is(err, errRebound) {
+		return err
+	}
+	return fmt.Errorf("%w%s%s", wait.Expired(w.op, &w.timer, w.State(), cause), w.heldBy(w.began), w.suspicion())
+}

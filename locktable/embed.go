@@ -1,0 +1,120 @@
+package locktable
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"reflect"
+	"slices"
+	"unsafe"
+
+	"github.com/seglock/seglock/internal/mapped"
+	"github.com/seglock/seglock/rwulock"
+)
+
+// EmbedOptions adjusts [Embed].
+type EmbedOptions struct {
+	// AllTracked says that every process takes the struct's locks through [Table.Of], and
+	// none by the methods of [rwulock.Lock] or from a JVM. Only then can a dead writer's
+	// lock be freed and marked. Otherwise recovery is that of [Group.Outsiders].
+	//
+	// If it is not true, a recovery can take a lock from a living holder.
+	AllTracked bool
+	// Mode and Repair are as in [Config]. A lock's name is the path to its field, with
+	// the index last: "Buckets.Lock[7]" for Buckets[7].Lock, and "Lock[0]" for Lock.
+	Mode   fs.FileMode
+	Repair func(ctx context.Context, name string) error
+}
+
+// Embed lays a T over the file at path, which it makes, filled with zeros, if there is
+// none. It returns the shared value and a table, FILE.seglock, that tracks each
+// [rwulock.Lock] within it. Take those through [Table.Of]. The value must not be used
+// once the table is closed.
+//
+// T may have numbers, booleans, arrays and structs, but nothing with a pointer in it,
+// such as a string or a slice. Every user has to lay it out alike, which int and uintptr
+// prevent between 32-bit and 64-bit builds. A later version may add fields at the end,
+// and the file then grows. One that moves a lock gets [ErrMismatch].
+func Embed[T any](ctx context.Context, path string, o EmbedOptions) (*T, *Table, error) {
+	t, err := embed(ctx, path, reflect.TypeFor[T](), o)
+	if err != nil {
+		return nil, nil, err
+	}
+	// The mapping is page-aligned and as long as a T, which has no pointer.
+	return (*T)(unsafe.Pointer(&t.engine().Data()[0])), t, nil
+}
+
+// Of refers to a lock within the value that [Embed] returned with t.
+func (t *Table) Of(field *rwulock.Lock) Ref {
+	if l, ok := t.engine().InData(uintptr(unsafe.Pointer(field))); ok {
+		return Ref{lock: l}
+	}
+	return Ref{err: errNotEmbedded}
+}
+
+var errNotEmbedded = fmt.Errorf("the lock is no field of the value that Embed returned with this table: %w", rwulock.ErrOutOfRange)
+
+func embed(ctx context.Context, path string, typ reflect.Type, e EmbedOptions) (*Table, error) {
+	fields, err := lockFields(typ, "")
+	if err == nil && len(fields) == 0 {
+		err = errors.New("it has no rwulock.Lock")
+	}
+	if err == nil {
+		err = mapped.CheckMode(e.Mode)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w: cannot embed %v: %w", ErrConfig, typ, err)
+	}
+	c := Config{Repair: e.Repair}
+	for _, f := range fields {
+		c.Groups = f.appendGroups(c.Groups, !e.AllTracked)
+	}
+	o, err := c.options(true)
+	if err != nil {
+		return nil, err
+	}
+	o.Data = int64(typ.Size())
+	if o.NewData, err = prepare(path, o.Data, e.Mode); err != nil {
+		return nil, err
+	}
+	side, err := SidePath(path)
+	if err != nil {
+		return nil, err
+	}
+	return open(ctx, side, o)
+}
+
+// prepare makes the data file if there is none, and reports whether it was empty. It
+// refuses one that may be somebody's other data, into which the locks would be written.
+func prepare(path string, size int64, mode fs.FileMode) (empty bool, err error) {
+	f, err := mapped.Open(path, mapped.Options{Create: true, Mode: mode, Unclaimed: true})
+	if err != nil {
+		return false, err
+	}
+	defer func() { err = errors.Join(err, f.Close()) }()
+	has, err := f.Size()
+	if err != nil || has == 0 {
+		return true, errors.Join(err, f.Grow(size))
+	}
+	if has == size {
+		return false, nil
+	}
+	// A racing creator's file is all zeros until it has a side table.
+	mem, err := f.Map(0, has)
+	if err != nil {
+		return false, err
+	}
+	if !slices.ContainsFunc(mem, func(b byte) bool { return b != 0 }) {
+		return false, f.Grow(size)
+	}
+	side, err := SidePath(path)
+	if err == nil {
+		_, err = os.Stat(side)
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, &fs.PathError{Op: "open", Path: path, Err: fmt.Errorf("%w: it has %d bytes rather than %d, and no side table", ErrMismatch, has, size)}
+	}
+	return false, err
+}

@@ -1,0 +1,74 @@
+package locktable
+
+import (
+	"cmp"
+	"fmt"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/seglock/seglock/rwulock"
+)
+
+// Finding the locks in a user's type.
+
+// A lockField is a lock in a type, once for each index of the arrays around it.
+type lockField struct {
+	path   string // with "[]" for each array
+	offset int64
+	arrays []array // from the outermost in
+}
+
+type array struct {
+	length int
+	stride int64
+}
+
+func lockFields(typ reflect.Type, path string) (fields []lockField, err error) {
+	switch kind := typ.Kind(); {
+	case typ == reflect.TypeFor[rwulock.Lock]():
+		return []lockField{{path: path}}, nil
+	case kind == reflect.Array:
+		fields, err = lockFields(typ.Elem(), path+"[]")
+		for i := range fields {
+			fields[i].arrays = slices.Insert(fields[i].arrays, 0, array{typ.Len(), int64(typ.Elem().Size())})
+		}
+		return fields[:len(fields)*min(typ.Len(), 1)], err
+	case kind == reflect.Struct:
+		for i := range typ.NumField() {
+			inner, err := lockFields(typ.Field(i).Type, path+"."+typ.Field(i).Name)
+			if err != nil {
+				return nil, fmt.Errorf("%s: %w", typ.Field(i).Name, err)
+			}
+			for _, f := range inner {
+				f.offset += int64(typ.Field(i).Offset)
+				fields = append(fields, f)
+			}
+		}
+		return fields, nil
+	case kind >= reflect.Bool && kind <= reflect.Complex128:
+		return nil, nil
+	}
+	return nil, fmt.Errorf("%v has a pointer, which means nothing to another process", typ)
+}
+
+// appendGroups makes one group of f's longest array, for each index of the others.
+func (f lockField) appendGroups(groups []Group, outsiders bool) []Group {
+	if len(f.arrays) <= 1 {
+		only := append(f.arrays, array{length: 1})[0]
+		name := cmp.Or(strings.TrimPrefix(strings.Replace(f.path, "[]", "", 1), "."), "locks")
+		return append(groups, Group{Name: name, Locks: only.length, Outsiders: outsiders, Offset: f.offset, Stride: only.stride})
+	}
+	at, brackets := 0, strings.Index(f.path, "[]")
+	if last := len(f.arrays) - 1; f.arrays[last].length < f.arrays[0].length {
+		at, brackets = last, strings.LastIndex(f.path, "[]")
+	}
+	for i := range f.arrays[at].length {
+		groups = lockField{
+			fmt.Sprintf("%s[%d]%s", f.path[:brackets], i, f.path[brackets+2:]),
+			f.offset + int64(i)*f.arrays[at].stride,
+			slices.Delete(slices.Clone(f.arrays), at, at+1),
+		}.appendGroups(groups, outsiders)
+	}
+	return groups
+}

@@ -1,0 +1,147 @@
+package locktable
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/seglock/seglock/internal/engine"
+	"github.com/seglock/seglock/internal/wait"
+	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/rwulock"
+	"github.com/seglock/seglock/timeout"
+)
+
+// A Hold is one or more locks that were taken together, in one mode. It belongs to no
+// goroutine, and all its copies mean the same hold. Once it is unlocked, every call on
+// any copy fails with [rwulock.ErrNotHeld], as it does on the zero Hold, and never
+// touches someone else's hold.
+//
+// Holds are not reentrant: a goroutine that asks again for what it holds waits for
+// itself, until its context ends. Even a second read lock waits if a writer does.
+type Hold struct {
+	first engine.Hold
+	rest  *[]engine.Hold // a pointer, so that the usual Hold fits into registers
+}
+
+func (h Hold) all() []engine.Hold {
+	if h.rest == nil {
+		return []engine.Hold{h.first}
+	}
+	return append([]engine.Hold{h.first}, *h.rest...)
+}
+
+// Mode returns the mode of the hold, or zero once it is unlocked.
+func (h Hold) Mode() rwulock.Mode { return h.first.Mode() }
+
+// Unlock releases the locks, in whichever mode they now have.
+func (h Hold) Unlock() (err error) {
+	if h.rest == nil {
+		return h.first.Unlock()
+	}
+	for _, one := range slices.Backward(h.all()) {
+		if failed := one.Unlock(); err == nil {
+			err = failed
+		}
+	}
+	return err
+}
+
+// Upgrade turns an update hold into a write hold, once the readers have left. If the
+// wait ends first, it is still an update hold. A read hold has only [Hold.TryUpgrade],
+// because two readers that waited for each other would deadlock.
+//
+// Upgrading several locks waits for the first while it holds the last. That can deadlock,
+// until a context ends, with others who take several. Write locks from the start cannot.
+func (h Hold) Upgrade(ctx context.Context) error {
+	_, err := h.change(&word.Upgrade, func(one engine.Hold) (bool, error) {
+		err := one.Upgrade(ctx, timeout.Limit{})
+		return err == nil, err
+	})
+	return err
+}
+
+// TryUpgrade changes to a stronger mode if that needs no wait, for all locks or none.
+func (h Hold) TryUpgrade(to rwulock.Mode) (bool, error) {
+	from := h.Mode()
+	if from == 0 || to <= from || to > rwulock.Write {
+		return false, errMode("upgrade", from, to)
+	}
+	return h.try(engine.Change(from, to))
+}
+
+// Downgrade changes to a weaker mode. No writer can get in between.
+func (h Hold) Downgrade(to rwulock.Mode) error {
+	from := h.Mode()
+	if to >= from || to < rwulock.Read {
+		return errMode("downgrade", from, to)
+	}
+	_, err := h.try(engine.Change(from, to))
+	return err
+}
+
+func errMode(call string, from, to rwulock.Mode) error {
+	return fmt.Errorf("%s from mode %v to %v: %w", call, from, to, rwulock.ErrNotHeld)
+}
+
+func (h Hold) try(op *word.Op) (bool, error) {
+	return h.change(op, func(one engine.Hold) (bool, error) { return one.Try(op) })
+}
+
+// change applies op to each lock by way of step, and takes an upgrade back if one fails.
+func (h Hold) change(op *word.Op, step func(engine.Hold) (bool, error)) (bool, error) {
+	all := h.all()
+	for i, one := range all {
+		ok, err := step(one)
+		if ok {
+			continue
+		}
+		if one.Mode() != 0 { // or its lock may have another name by now
+			err = named(one.Lock().String(), err)
+		}
+		for j := 0; j < i && op.Grant > op.Drop; j++ {
+			_, failed := all[j].Try(op.Reverse())
+			err = errors.Join(err, failed)
+		}
+		return false, err
+	}
+	return true, nil
+}
+
+// takeAll takes n locks in turn, or none.
+func takeAll(n int, take func(i int) (engine.Hold, error)) (h Hold, err error) {
+	var taken []engine.Hold
+	defer func() { // also if a repair function panics
+		for i := len(taken) - 1; i >= 0 && len(taken) < n; i-- {
+			err = errors.Join(err, taken[i].Unlock())
+		}
+	}()
+	for i := range n {
+		one, err := take(i)
+		if !one.Taken() {
+			return Hold{}, err
+		}
+		taken = append(taken, one)
+	}
+	rest := taken[1:]
+	return Hold{taken[0], &rest}, nil
+}
+
+// holding calls fn with a hold that has been acquired, and unlocks it even if fn panics.
+func holding(h Hold, acquired error, fn func(Hold) error) error {
+	if acquired != nil {
+		return acquired
+	}
+	return wait.Holding(func() error { return fn(h) }, h.Unlock)
+}
+
+// repair is holding for a write lock that may be marked.
+func repair(h Hold, acquired error, fn func() error) error {
+	return holding(h, acquired, func(Hold) error {
+		if err := fn(); err != nil {
+			return err
+		}
+		return h.first.ClearMark()
+	})
+}

@@ -1,0 +1,115 @@
+package locktable
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/seglock/seglock/internal/engine"
+	"github.com/seglock/seglock/rwulock"
+)
+
+// A Ref refers to one lock of a group, or of a struct from [Embed]. Any goroutine may use
+// it, and it can be kept. Its methods are those that a [Table] has for names.
+//
+// If there is no such lock, each of them returns the reason.
+type Ref struct {
+	lock engine.Lock
+	err  error
+}
+
+// At refers to the lock at an index of a group.
+func (t *Table) At(group string, index int) Ref {
+	l, err := t.engine().Find(group, index)
+	return Ref{l, err}
+}
+
+// For refers to the lock of a group that guards key: the one at the key's XXH64, with
+// seed zero, modulo the number of locks. Different keys can share a lock, and so its
+// mark. Where they must not, lock by name.
+func (t *Table) For(group string, key []byte) Ref {
+	g, err := t.engine().Group(group)
+	if err != nil {
+		return Ref{err: err}
+	}
+	return Ref{lock: g.For(key)}
+}
+
+// Lock is [Table.Lock] for r and any more locks of the same table. It takes them in the
+// table's order of groups, and then by index.
+func (r Ref) Lock(ctx context.Context, mode rwulock.Mode, more ...Ref) (Hold, error) {
+	if len(more) == 0 && r.lock.Table() != nil && mode-1 < rwulock.Write {
+		if h := r.lock.Quick(mode); h.Taken() {
+			return Hold{first: h}, nil
+		}
+	}
+	return r.acquire(ctx, engine.Request{Mode: mode}, more)
+}
+
+// TryLock is [Table.TryLock].
+func (r Ref) TryLock(mode rwulock.Mode, more ...Ref) (Hold, bool, error) {
+	h, err := r.acquire(context.Background(), engine.Request{Mode: mode, Try: true}, more)
+	return h, h.first.Taken(), err
+}
+
+// Do is [Table.Do].
+func (r Ref) Do(ctx context.Context, mode rwulock.Mode, fn func(Hold) error) error {
+	h, err := r.Lock(ctx, mode)
+	return holding(h, err, fn)
+}
+
+// Repair is [Table.Repair].
+func (r Ref) Repair(ctx context.Context, fn func() error) error {
+	h, err := r.acquire(ctx, engine.Request{Mode: rwulock.Write, Repairing: true}, nil)
+	return repair(h, err, fn)
+}
+
+// String returns the lock's name as [Config.Repair] gets it, such as "accounts[7]".
+func (r Ref) String() string {
+	if r.lock.Table() == nil {
+		return "no lock"
+	}
+	return r.lock.Name()
+}
+
+func (r Ref) check(table *engine.Table) error {
+	switch {
+	case r.err != nil:
+		return r.err
+	case r.lock.Table() == nil:
+		return errors.New("a zero locktable.Ref refers to no lock")
+	case r.lock.Table() != table:
+		return fmt.Errorf("%v is a lock of another table", r)
+	}
+	return nil
+}
+
+func (r Ref) acquire(ctx context.Context, request engine.Request, more []Ref) (Hold, error) {
+	if err := cmp.Or(r.check(r.lock.Table()), engine.CheckMode(request.Mode)); err != nil {
+		return Hold{}, err
+	}
+	if len(more) == 0 {
+		one, err := acquire(ctx, r.lock, request)
+		return Hold{first: one}, err
+	}
+	locks := []engine.Lock{r.lock}
+	for _, other := range more {
+		if err := other.check(r.lock.Table()); err != nil {
+			return Hold{}, err
+		}
+		locks = append(locks, other.lock)
+	}
+	slices.SortFunc(locks, func(a, b engine.Lock) int { return cmp.Compare(a.ID(), b.ID()) })
+	locks = slices.Compact(locks)
+	return takeAll(len(locks), func(i int) (engine.Hold, error) { return acquire(ctx, locks[i], request) })
+}
+
+func acquire(ctx context.Context, l engine.Lock, r engine.Request) (engine.Hold, error) {
+	h, err := l.Acquire(ctx, r)
+	if err != nil {
+		err = named(l.Name(), err)
+	}
+	return h, err
+}
