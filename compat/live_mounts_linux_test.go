@@ -13,22 +13,6 @@ import (
 	"github.com/seglock/seglock/offheap"
 )
 
-func TestLiveSnapshotOnFUSE(t *testing.T) {
-	jvm.Require(t)
-	proctest.WithMounts(t, func() {
-		const n = 10_000
-		path := filepath.Join(proctest.Passthrough(t), "map.cm3")
-		p := jvm.Start(t)
-		p.Do("open", path, "sparse=true", "entries=1000000", "segments=16")
-		m := mustOpen(t, Open, path)
-		p.Do("fill", 0, n)
-		copied := newPath(t)
-		proctest.Must(m.Snapshot(t.Context(), copied, SnapshotOptions{}))
-		p.Do("open", copied)
-		require.EqualValues(t, n, p.Do("verify").Int(""))
-	})
-}
-
 func TestLiveCopyUpIsNoticed(t *testing.T) {
 	jvm.Require(t)
 	proctest.WithMounts(t, func() {

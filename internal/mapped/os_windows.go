@@ -46,7 +46,8 @@ func setLock(fd uintptr, r Range, k Kind) (bool, error) {
 	}
 	if k == Unlocked {
 		err := windows.UnlockFileEx(windows.Handle(fd), 0, uint32(r.Len), uint32(r.Len>>32), at)
-		if errors.Is(err, windows.ERROR_NOT_LOCKED) { // which is no error elsewhere
+		// Unlocking what is not locked is no error elsewhere. Wine has its own code for it.
+		if errors.Is(err, windows.ERROR_NOT_LOCKED) || errors.Is(err, windows.ERROR_LOCK_VIOLATION) {
 			err = nil
 		}
 		return err == nil, err

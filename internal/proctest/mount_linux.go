@@ -41,10 +41,6 @@ func Mount(t *testing.T, source, target, kind string, flags uintptr, options str
 	if err := unix.Mount(source, target, kind, flags, options); err != nil {
 		t.Skipf("cannot mount %s: %v", kind, err)
 	}
-	detachLater(t, target)
-}
-
-func detachLater(t *testing.T, target string) {
 	t.Cleanup(func() { _ = unix.Unmount(target, unix.MNT_DETACH) }) // the test may have done so
 }
 
@@ -58,17 +54,6 @@ func Overlay(t *testing.T, root string) string {
 	merged := filepath.Join(root, "merged")
 	Mount(t, "overlay", merged, "overlay", 0, strings.ReplaceAll("lowerdir=@/lower,upperdir=@/upper,workdir=@/work", "@", root))
 	return merged
-}
-
-// Passthrough mounts a new folder through FUSE, and returns it. It needs bindfs.
-func Passthrough(t *testing.T) string {
-	t.Helper()
-	beneath, dir := t.TempDir(), t.TempDir()
-	if out, err := exec.Command("bindfs", beneath, dir).CombinedOutput(); err != nil {
-		t.Skipf("cannot mount with bindfs: %v %s", err, out)
-	}
-	detachLater(t, dir)
-	return dir
 }
 
 // LeasableDir is t.TempDir, except that it avoids an overlay, as in a container, where
