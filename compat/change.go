@@ -3,14 +3,16 @@ package compat
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/rwulock"
 )
 
-// Modify changes the value of key in place, keeping its length.
+// Modify changes the bytes of key's value, whose length stays: what fn appends to a
+// part of the value overwrites only that much of it. [Map.Compute] is for a value
+// whose length may change, and [Map.AddLong] and its kin are for a LongValue or
+// IntValue, which Java changes without a lock.
 //
 // It calls fn with a copy of the value under the update lock, beside readers. If fn
 // returns nil, it upgrades, writes the copy back and renews the entry's checksum.
@@ -30,9 +32,6 @@ func (m *Map) Modify(ctx context.Context, key []byte, fn func(value []byte) erro
 			return err
 		}
 		value := bytes.Clone(e.Value())
-		if err := m.data.CheckStore(&e, hash, len(value)); err != nil {
-			return err
-		}
 		if err := fn(value); err != nil {
 			return err
 		}
@@ -66,7 +65,7 @@ func (m *Map) ModifyKeys(ctx context.Context, keys [][]byte, fn func(values [][]
 			return err
 		}
 		for i, value := range values {
-			if err := m.data.CheckStore(&entries[i], m.data.Hash(entries[i].Key), len(value)); err != nil {
+			if err := checkLength(value, &entries[i]); err != nil {
 				return fmt.Errorf("values[%d]: %w", i, err)
 			}
 		}
@@ -77,9 +76,16 @@ func (m *Map) ModifyKeys(ctx context.Context, keys [][]byte, fn func(values [][]
 	})
 }
 
+func checkLength(value []byte, e *chronicle.Entry) error {
+	if len(value) != len(e.Value()) {
+		return chronicle.LengthError(len(value), len(e.Value()))
+	}
+	return nil
+}
+
 func (m *Map) checkChangeable() error {
 	if m.header.Replicated {
-		return fmt.Errorf("%w: a change to a replicated map would not reach its other nodes", errors.ErrUnsupported)
+		return chronicle.ErrReplicated
 	}
 	return nil
 }

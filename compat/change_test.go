@@ -74,9 +74,10 @@ func TestFindAndReplaceNeedTheCallersLock(t *testing.T) {
 
 func TestAChecksumIsNotWrittenOverTheNextEntry(t *testing.T) {
 	m := openSample(t, "spilled-checksums")
-	err := put(t.Context(), m, AppendInteger(nil, 3), long(9))
-	require.ErrorIs(t, err, ErrDamaged)
-	require.ErrorContains(t, err, "no room")
-	require.Equal(t, sampleBytes(t, "spilled-checksums"), readFile(t, m.file.OS().Name()))
-	require.NoError(t, put(t.Context(), m, AppendInteger(nil, 19), long(9)), "nothing follows the last entry")
+	want := contents(t, m)
+	for _, key := range [][]byte{AppendInteger(nil, 3), AppendInteger(nil, 19)} { // nothing follows the last
+		require.NoError(t, put(t.Context(), m, key, long(9)))
+		want[string(key)] = string(long(9))
+	}
+	require.Equal(t, want, contents(t, m))
 }

@@ -27,6 +27,13 @@ var (
 var (
 	// ErrNotFound means that the map has no such key.
 	ErrNotFound = chronicle.ErrNotFound
-	// ErrLength means that a value does not have the length that it must have.
+	// ErrLength means that a key or value does not have the length that it must have.
 	ErrLength = chronicle.ErrLength
+	// ErrTooLarge means that a key and its value need more chunks than the map allows one entry.
+	ErrTooLarge = chronicle.ErrTooLarge
+	// ErrFull means that a segment has no room for an entry, and that the map has
+	// all the extra tiers that its maxBloatFactor allows.
+	ErrFull = chronicle.ErrFull
+	// ErrType means that the map's keys or values are not of the type that the call is for.
+	ErrType = errors.New("wrong type")
 )

@@ -198,7 +198,7 @@ func requireSame(t *testing.T, m *Map, java jvm.Reply) {
 		_, err = m.Get(ctx, append(key, '?'), nil)
 		require.ErrorIs(t, err, ErrNotFound)
 
-		if m.Header().Checksums {
+		if m.Header().Checksums && !m.data.Flyweight() {
 			var e chronicle.Entry
 			require.NoError(t, m.find(m.SegmentFor(key).Index(), m.data.Hash(key), key, &e))
 			require.True(t, e.Sound(m.data.Hash(key)), "checksum of %s", row)
@@ -253,6 +253,36 @@ func requireRecoversClean(t *testing.T, p *jvm.Peer, path, opts string) {
 	for _, row := range p.Do("recover", path, options(opts)).Rows {
 		require.Contains(t, row[0], "wrong lowest free chunk")
 	}
+}
+
+func contents(t testing.TB, m *Map) map[string]string {
+	t.Helper()
+	all := map[string]string{}
+	for e, err := range m.All(t.Context()) {
+		require.NoError(t, err)
+		if _, twice := all[string(e.Key)]; twice {
+			t.Fatalf("the key %x comes twice", e.Key)
+		}
+		all[string(e.Key)] = string(e.Value)
+	}
+	return all
+}
+
+func pathOf(m *Map) string { return m.file.OS().Name() }
+
+func requireSound(t testing.TB, path string) *Verification {
+	t.Helper()
+	v, err := Verify(t.Context(), path, VerifyOptions{})
+	require.NoError(t, err)
+	require.Empty(t, v.Faults)
+	return v
+}
+
+// writableSamples leaves out those that Go only reads, or cannot even read.
+func writableSamples(t testing.TB) []string {
+	return slices.DeleteFunc(sampleNames(t), func(name string) bool {
+		return strings.HasPrefix(name, "replicated") || name == "custom-sizes"
+	})
 }
 
 func put(ctx context.Context, m *Map, key, value []byte) error {

@@ -132,6 +132,8 @@ type storage struct{ *mapped.File }
 
 func (s storage) ReadAt(b []byte, off int64) (int, error) { return s.OS().ReadAt(b, off) }
 
+func (storage) Flush(mem []byte) error { return mapped.Flush(mem) }
+
 func (s storage) Size() (int64, error) {
 	size, err := s.File.Size()
 	if s.Closed() {

@@ -122,7 +122,7 @@ func (s *Segment) Replace(key, value []byte) error {
 	if err != nil {
 		return err
 	}
-	if err := s.m.data.CheckStore(&e, hash, len(value)); err != nil {
+	if err := checkLength(value, &e); err != nil {
 		return err
 	}
 	s.m.data.Store(&e, hash, value)

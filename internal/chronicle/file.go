@@ -18,6 +18,8 @@ var (
 	ErrDamaged  = errors.New("map is damaged")
 	ErrNotFound = errors.New("key not found")
 	ErrLength   = errors.New("wrong length")
+	ErrTooLarge = errors.New("entry is too large")
+	ErrFull     = errors.New("map is full")
 )
 
 // LengthError returns an ErrLength with both lengths.
@@ -30,6 +32,8 @@ type Storage interface {
 	io.ReaderAt
 	Size() (int64, error)
 	Map(off, n int64) ([]byte, error)
+	Grow(size int64) error
+	Flush(mem []byte) error // writes part of what Map returned to the disk
 }
 
 // A File is a map's bytes in memory. It must not be copied after Init.
@@ -38,6 +42,8 @@ type File struct {
 	Mem     []byte // the file up to its extra tiers
 	storage Storage
 	extra   extraTiers
+	// BeforeStore lets a test see the file as a kill at each store would leave it.
+	BeforeStore func()
 }
 
 // Init maps a file whose layout has been read.

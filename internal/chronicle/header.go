@@ -3,6 +3,7 @@ package chronicle
 import (
 	"errors"
 	"fmt"
+	"math"
 	"math/bits"
 	"strings"
 )
@@ -41,6 +42,12 @@ type Layout struct {
 	keySize, valueSize int64 // or stopBit
 	alignment          int64
 	Unreadable         error // why the entries cannot be read, if so
+
+	// Only for writing and checking.
+	maxEntries, maxEntryChunks, maxExtraTiers int64
+	worstAlignment                            int64
+	constantEntries                           bool
+	incomplete                                error // why the header does not suffice for that, if so
 }
 
 // A Type is how the header describes the keys or the values.
@@ -87,11 +94,10 @@ func parseHeader(text string) (*Layout, error) {
 	l.keySize = l.parseSize(f, "keySizeMarshaller")
 	l.valueSize = l.parseSize(f, "valueSizeMarshaller")
 	l.alignment = f.powerOfTwo("alignment", 1, maxCount)
-	switch class := f.class(""); class {
-	case mapPackage + "VanillaChronicleMap":
-	case mapPackage + "ReplicatedChronicleMap":
-		l.Replicated = true
-	default:
+	// A replicated map can be of any subclass, but always has these fields.
+	_, replicated := f.text["tierModIterBitSetSizeInBits"]
+	class := f.class("")
+	if l.Replicated = replicated || class == mapPackage+"ReplicatedChronicleMap"; !l.Replicated && class != mapPackage+"VanillaChronicleMap" {
 		l.Unreadable = fmt.Errorf("%w: the entries of a map of class %.200q cannot be read", errors.ErrUnsupported, class)
 	}
 	l.signedIntegerKeys = f.class("keyDataAccess") == marshallerPackage+"IntegerDataAccess"
@@ -105,7 +111,28 @@ func parseHeader(text string) (*Layout, error) {
 	if f.err != nil {
 		return nil, f.err
 	}
+	l.parseLimits(f)
+	l.incomplete = f.err
 	return l, nil
+}
+
+func (l *Layout) parseLimits(f *fields) {
+	l.maxEntries = f.number("maxEntriesPerHashLookup", 1, l.slots-1)
+	l.maxEntryChunks = f.number("maxChunksPerEntry", 1, math.MaxInt32)
+	l.maxExtraTiers = f.number("maxExtraTiers", 0, math.MaxInt64)
+	l.worstAlignment = f.number("worstAlignment", 0, maxCount)
+	l.constantEntries = f.flag("constantlySizedEntry")
+	f.number("tierFreeListOuterSize", 8*l.freeListWords(), l.TierSize)
+	f.check(l.chunkMask >= uint64(l.Chunks-1), "tierHashLookupValueBits", "is too small to name every chunk")
+}
+
+// ValueSize returns the size that every value has, if there is one.
+func (l *Layout) ValueSize() (size int64, constant bool) { return l.valueSize, l.valueSize != stopBit }
+
+// Flyweight reports whether Java's objects for the values point into the file, as
+// value interfaces do. Java changes those without a lock, and without renewing checksums.
+func (l *Layout) Flyweight() bool {
+	return l.Value.DataAccess == "ValueDataAccess" || l.Value.DataAccess == "ByteableDataAccess"
 }
 
 func (l *Layout) parseSplitting(f *fields) {

@@ -1,6 +1,7 @@
 package chronicle
 
 import (
+	"encoding/binary"
 	"sync/atomic"
 	"unsafe"
 )
@@ -15,4 +16,60 @@ func load32(mem []byte, off int64) uint32 {
 
 func load64(mem []byte, off int64) uint64 {
 	return atomic.LoadUint64((*uint64)(unsafe.Pointer((*[8]byte)(mem[off:]))))
+}
+
+// Every store to the file is made by one of the following. Those that publish are
+// atomic, and come after all earlier stores for a reader that loads atomically.
+
+func (m *File) beforeStore() {
+	if m.BeforeStore != nil {
+		m.BeforeStore()
+	}
+}
+
+func (m *File) publish32(mem []byte, off int64, v uint32) {
+	m.beforeStore()
+	atomic.StoreUint32((*uint32)(unsafe.Pointer((*[4]byte)(mem[off:]))), v)
+}
+
+func (m *File) publish64(mem []byte, off int64, v uint64) {
+	m.beforeStore()
+	atomic.StoreUint64((*uint64)(unsafe.Pointer((*[8]byte)(mem[off:]))), v)
+}
+
+func (m *File) store32(mem []byte, off int64, v uint32) {
+	m.beforeStore()
+	binary.LittleEndian.PutUint32(mem[off:], v)
+}
+
+func (m *File) store64(mem []byte, off int64, v uint64) {
+	m.beforeStore()
+	binary.LittleEndian.PutUint64(mem[off:], v)
+}
+
+// storeBytes returns the offset after b.
+func (m *File) storeBytes(mem []byte, off int64, b []byte) int64 {
+	if m.BeforeStore != nil {
+		for i, c := range b {
+			m.BeforeStore()
+			mem[off+int64(i)] = c
+		}
+	} else {
+		copy(mem[off:], b)
+	}
+	return off + int64(len(b))
+}
+
+func (m *File) storeZeros(mem []byte) {
+	m.beforeStore()
+	clear(mem)
+}
+
+// swap is a compare-and-swap on the 4 or 8 bytes of mem, which are aligned.
+func (m *File) swap(mem []byte, old, v int64) bool {
+	m.beforeStore()
+	if len(mem) == 4 {
+		return atomic.CompareAndSwapInt32((*int32)(unsafe.Pointer((*[4]byte)(mem))), int32(old), int32(v))
+	}
+	return atomic.CompareAndSwapInt64((*int64)(unsafe.Pointer((*[8]byte)(mem))), old, v)
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 
 	"github.com/cespare/xxhash/v2"
 )
@@ -59,7 +60,7 @@ var errHalfCreated = fmt.Errorf("%w: it is half created: its creator is still at
 // readHeaderText returns the text if its checksum is right, which it is from the
 // creator's first write on.
 func readHeaderText(f Storage) (text string, ready bool, err error) {
-	head, err := readUpTo(f, 0, 64)
+	head, err := readUpTo(f, 0, 1024)
 	if err != nil {
 		return "", false, err
 	}
@@ -92,11 +93,16 @@ func readHeaderText(f Storage) (text string, ready bool, err error) {
 
 var errCutHeader = fmt.Errorf("%w: the file is truncated within its header", ErrDamaged)
 
+var queueStore = regexp.MustCompile(`SCQStore|STStore`)
+
+// anyClass is how the header of a map of the user's own class begins.
+var anyClass = regexp.MustCompile(`^![\w$.\-\x{80}-\x{10ffff}]+ \{\s+\S+: `)
+
 // identify tells from a file's first bytes whether it is worth reading, or waiting for.
 func identify(head []byte) error {
 	text := head[min(len(head), headerTextAt):]
 	switch {
-	case bytes.HasPrefix(text, []byte(headerPrefix)):
+	case bytes.HasPrefix(text, []byte(headerPrefix)), anyClass.Match(text):
 		return nil
 	case len(head) == 0:
 		return ErrEmpty
@@ -104,7 +110,7 @@ func identify(head []byte) error {
 		return errCutHeader
 	case bytes.HasPrefix(head, []byte("\xac\xed\x00\x05")):
 		return fmt.Errorf("%w: it begins with a serialized Java object, as a file of Chronicle Map version 2 does", ErrNotMap)
-	case bytes.Contains(head, []byte("SCQStore")), bytes.Contains(head, []byte("STStore")):
+	case queueStore.Match(head[:min(len(head), 64)]):
 		return fmt.Errorf("%w: it is a Chronicle Queue file", ErrNotMap)
 	case len(text) == 0:
 		return fmt.Errorf("%w, or a truncated one: it has only %d bytes", ErrNotMap, len(head))

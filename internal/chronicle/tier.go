@@ -15,15 +15,24 @@ type tier struct {
 }
 
 // counterOffsets places a tier's counters: the index of the next tier, or zero; its
-// entries; and those among them that are marked deleted.
-type counterOffsets struct{ next, entries, deleted int64 }
+// entries; those among them that are marked deleted; and the chunk at which the
+// search for room begins, which has 32 bits in a first tier and 64 in the others.
+type counterOffsets struct{ next, entries, deleted, lowestFree int64 }
+
+// Only an extra tier has these among its counters.
+const (
+	nextField    = 0
+	prevField    = 8
+	segmentField = 24 // 32 bits
+	numberField  = 28 // 32 bits: its place in the chain
+)
 
 // counters returns a first tier's segment header, or an extra tier's own counters.
 func (m *File) counters(t *tier) ([]byte, counterOffsets) {
 	if t.index <= uint64(m.Segments) {
-		return m.Mem[m.SegmentAt(int(t.index-1)):], counterOffsets{16, 8, 24}
+		return m.Mem[m.SegmentAt(int(t.index-1)):], counterOffsets{16, 8, 24, 12}
 	}
-	return t.mem[m.CountersAt:], counterOffsets{0, 32, 36}
+	return t.mem[m.CountersAt:], counterOffsets{nextField, 32, 36, 16}
 }
 
 // begin moves t to the first tier of a segment.
@@ -44,15 +53,21 @@ func (m *File) advance(t *tier) (bool, error) {
 	if next <= max(t.index, uint64(m.Segments)) || next > maxBytes/uint64(m.TierSize) {
 		return false, fmt.Errorf("%w: its chain of tiers cannot go on to tier %d", ErrDamaged, next)
 	}
-	extra := int64(next) - int64(m.Segments) - 1
+	err := m.seek(t, next)
+	return err == nil, err
+}
+
+// seek moves t to an extra tier, or leaves it where it is.
+func (m *File) seek(t *tier, index uint64) error {
+	extra := int64(index) - int64(m.Segments) - 1
 	bulk := extra / m.tiersInBulk
 	r, err := m.extraRegion(bulk)
 	if err != nil {
-		return false, err
+		return err
 	}
 	off := (bulk-r.first)*m.BulkSize + m.bulkTiersAt + extra%m.tiersInBulk*m.TierSize
-	t.mem, t.at, t.index = r.mem[off:off+m.TierSize], m.BulksAt()+r.first*m.BulkSize+off, next
-	return true, nil
+	t.mem, t.at, t.index = r.mem[off:off+m.TierSize], m.BulksAt()+r.first*m.BulkSize+off, index
+	return nil
 }
 
 // extraTiers is the part of the file that JVMs append to, mapped as it is reached.

@@ -2,6 +2,7 @@ package chronicle
 
 import (
 	"fmt"
+	"iter"
 	"regexp"
 	"strconv"
 	"strings"
@@ -9,7 +10,33 @@ import (
 
 // The header is in Chronicle's TextWire, which only looks like YAML: a YAML
 // library rejects "!type !seq" and "!type [I", which real headers contain.
-var wireToken = regexp.MustCompile(`!type +[^\s,{}]+|"(?s:\\.|[^"\\])*"|'(?s:\\.|[^'\\])*'|#.*|[{}\[\],]|[^\s{}\[\],]+`)
+//
+// Wire quotes a text that has a control character or any of ",#:{}[]", or that begins
+// with an apostrophe. Every other may stand bare, with spaces and quotation marks in it,
+// even first. So a quotation mark opens a string only if that ends where a value can.
+var wireToken = regexp.MustCompile(`!type +[^\s,{}]+|![^\s,{}]*|#.*|[{}\[\],]|` +
+	`("(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*')[ \t\r]*(?::|(?m:$)|([,{}\[\]#]))|` +
+	`(?:[^\s{}\[\],:#]|:\S)(?:[^\n{}\[\],:#]|:\S)*:?|:`)
+
+// tokens yields those of a text. A name comes with its colon.
+func tokens(text string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for {
+			at := wireToken.FindStringSubmatchIndex(text)
+			if at == nil {
+				return
+			}
+			end := at[1]
+			if at[4] >= 0 { // what follows a string is the next token
+				end = at[4]
+			}
+			if !yield(strings.TrimSpace(text[at[0]:end])) {
+				return
+			}
+			text = text[end:]
+		}
+	}
+}
 
 // fields is the top two levels of a header. A field's text is the first token of
 // its value, which for an object is its class. The header's own class is under
@@ -28,9 +55,9 @@ func parseFields(header string) (*fields, error) {
 		outer, name string
 		wanted      = true // the next token is the value of name
 	)
-	for _, token := range wireToken.FindAllString(header, -1) {
+	for token := range tokens(header) {
 		switch {
-		case token[0] == '#':
+		case strings.HasPrefix(token, "#"):
 			continue
 		case token == "{", token == "[":
 			depth++
@@ -39,7 +66,9 @@ func parseFields(header string) (*fields, error) {
 				return f, nil
 			}
 		case wanted:
-			f.text[name] = strings.Trim(token, `"'`)
+			if _, taken := f.text[name]; !taken { // a subclass may reuse a name
+				f.text[name] = strings.Trim(token, `"'`)
+			}
 		case strings.HasSuffix(token, ":") && depth <= 2:
 			if name = token[:len(token)-1]; depth == 2 {
 				name = outer + "." + name

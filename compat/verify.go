@@ -1,0 +1,260 @@
+package compat
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"reflect"
+	"runtime"
+	"slices"
+	"time"
+
+	"github.com/seglock/seglock/internal/chronicle"
+	"github.com/seglock/seglock/internal/mapped"
+	"github.com/seglock/seglock/rwulock"
+	"github.com/seglock/seglock/timeout"
+)
+
+// Global stands where a segment's index would, for the global lock and what it guards.
+const Global = -1
+
+// A Fault is one way in which a map contradicts itself.
+type Fault struct {
+	Segment int `json:"segment"` // or Global
+	// Kind is "slot", "entry", "checksum", "free list", "counter", "tier chain",
+	// "global state" or "lock".
+	Kind string `json:"kind"`
+	Text string `json:"text"`
+	Key  []byte `json:"key,omitempty"` // of the entry concerned, if it can be read
+}
+
+const kindLock = "lock"
+
+func faultsOf(segment int, r *chronicle.Report) (faults []Fault) {
+	for _, f := range r.Faults {
+		faults = append(faults, Fault{segment, f.Kind, f.Text, f.Key})
+	}
+	return faults
+}
+
+// VerifyOptions adjusts [Verify]. The zero value is the default.
+type VerifyOptions struct {
+	// Wait is how long Verify waits in all for locks that are held, zero for 10 s. Once
+	// that is spent, each further lock gets a tenth of it.
+	Wait time.Duration
+	// Progress, if set, is called after each segment, while no lock is held.
+	Progress func(done, total int)
+}
+
+// A Verification is what [Verify] found. The map is sound if it has no faults.
+type Verification struct {
+	Segments int     `json:"segments"`
+	Entries  int64   `json:"entries"` // that are whole
+	Faults   []Fault `json:"faults"`
+	// Unchecked counts those entries whose bytes no checksum vouches for. That is all of
+	// them in a map without checksums or with a custom size marshaller. Otherwise it is
+	// those whose checksum Java leaves wrong, as it does for a value interface.
+	Unchecked int64 `json:"unchecked"`
+	// Unused counts the segments that were read without a lock while provably nobody had
+	// the file open for writing.
+	Unused int `json:"unused"`
+	// Unlocked counts those that were read without a lock or such proof, because the file
+	// cannot be written or the lock stayed held. Their faults may be changes in progress.
+	Unlocked int `json:"unlocked"`
+}
+
+// Verify checks the slots, entries, checksums, free lists, counters and tier chains of
+// the map at path. It changes nothing, and returns an error only if it cannot look.
+//
+// While the map is in use it holds one segment's update lock at a time, so that lookups
+// go on. A lock that stays held is a fault. A file that cannot be written is read
+// without locks.
+func Verify(ctx context.Context, path string, o VerifyOptions) (_ *Verification, err error) {
+	if o.Wait < 0 {
+		return nil, fmt.Errorf("verify: Wait of %v: %w", o.Wait, rwulock.ErrOutOfRange)
+	}
+	view, err := OpenReadOnly(ctx, path)
+	if err != nil {
+		return nil, err
+	}
+	o.Wait = cmp.Or(o.Wait, 10*time.Second)
+	v := &verifier{VerifyOptions: o, path: path, view: view, m: view, left: o.Wait}
+	v.result = Verification{Segments: view.header.Segments, Faults: []Fault{}}
+	defer func() { err = errors.Join(err, v.release(), v.m.Close(), view.Close()) }()
+	if err := view.data.CheckExaminable(); err != nil {
+		return nil, err
+	}
+	if v.lease, err = view.file.Lease(); err != nil {
+		if err := v.reopen(ctx); err != nil {
+			return nil, err
+		}
+	}
+	if err := v.run(ctx); err != nil {
+		return nil, err
+	}
+	return &v.result, nil
+}
+
+type verifier struct {
+	VerifyOptions
+	path    string
+	view, m *Map          // read-only, and for locking if that is needed and allowed
+	lease   *mapped.Lease // nil unless it proves that nobody else writes
+	left    time.Duration // of Wait
+	result  Verification
+}
+
+func (v *verifier) release() (err error) {
+	if v.lease != nil {
+		err = v.lease.Release()
+	}
+	v.lease = nil
+	return err
+}
+
+func (v *verifier) reopen(ctx context.Context) error {
+	m, err := reopen(ctx, v.path, v.view)
+	if errors.Is(err, ErrSideTable) {
+		m, err = Open(ctx, v.path)
+	}
+	if err == nil {
+		v.m = m
+	} else if !mapped.Unwritable(err) {
+		return err
+	}
+	return nil
+}
+
+func (v *verifier) run(ctx context.Context) error {
+	defer runtime.KeepAlive(v.view)
+	// Whoever is given a tier links it before releasing the segment. So those that are in no
+	// chain both before and after all the segments have been locked are lost.
+	before, _, err := v.view.data.Orphans()
+	if err != nil {
+		return err
+	}
+	for index := Global; index < v.result.Segments; index++ {
+		if err := cmp.Or(ctx.Err(), v.check(ctx, index)); err != nil {
+			return err
+		}
+		if v.Progress != nil && index != Global {
+			v.Progress(index+1, v.result.Segments)
+		}
+	}
+	after, _, err := v.view.data.Orphans()
+	for _, tier := range after {
+		if _, found := slices.BinarySearch(before, tier); found {
+			v.result.Faults = append(v.result.Faults, orphanFault(tier))
+		}
+	}
+	return err
+}
+
+func orphanFault(tier uint64) Fault {
+	return Fault{Segment: Global, Kind: chronicle.KindChain, Text: fmt.Sprintf("tier %d is in use, but in no segment's chain", tier)}
+}
+
+func (v *verifier) check(ctx context.Context, index int) error {
+	if v.lease != nil {
+		state := v.view.stateOf(index)
+		r, err := v.view.examine(index)
+		if err != nil {
+			return err
+		}
+		if v.lease.Held() {
+			if state != 0 {
+				v.lockFault(index, "is held, and nobody has the file open for writing", state)
+			}
+			v.add(index, r, &v.result.Unused)
+			return nil
+		}
+		if err := cmp.Or(v.release(), v.reopen(ctx)); err != nil {
+			return err
+		}
+	}
+	began, limit := time.Now(), max(v.left, v.Wait/10)
+	if index != Global && !v.m.readOnly() {
+		s := v.m.segment(index)
+		err := s.With(nil, timeout.After(limit)).Update(ctx, func() error {
+			v.left -= time.Since(began)
+			r, err := v.m.examine(index)
+			if err == nil {
+				v.add(index, r, new(int))
+			}
+			return err
+		})
+		if !errors.Is(err, timeout.ErrExpired) {
+			return err
+		}
+		v.left = 0
+		v.lockFault(index, "stays held", s.State())
+		r, err := v.m.examine(index)
+		if err == nil {
+			v.add(index, r, &v.result.Unlocked)
+		}
+		return err
+	}
+	return v.checkUnlocked(ctx, index, began.Add(limit))
+}
+
+// checkUnlocked looks until it sees no fault, or the same faults twice with no writer
+// about. The global lock is never taken, since Java waits only 2 s for it.
+func (v *verifier) checkUnlocked(ctx context.Context, index int, deadline time.Time) error {
+	var last *chronicle.Report
+	for held := true; ; {
+		free := v.m.stateOf(index)&exclusive == 0
+		r, err := v.m.examine(index)
+		if err != nil {
+			return err
+		}
+		state := v.m.stateOf(index)
+		held = held && !free
+		if free = free && state&exclusive == 0; !held && (len(r.Faults) == 0 || free && last != nil && reflect.DeepEqual(last.Faults, r.Faults)) {
+			v.add(index, r, &v.result.Unlocked)
+			return nil
+		}
+		if time.Now().After(deadline) {
+			if v.left = 0; held {
+				v.lockFault(index, "stays held", state)
+			}
+			v.add(index, r, &v.result.Unlocked)
+			return nil
+		}
+		last = r
+		if err := pause(ctx, time.Millisecond); err != nil {
+			return err
+		}
+	}
+}
+
+func (v *verifier) lockFault(index int, complaint string, state rwulock.State) {
+	text := fmt.Sprintf("the lock %s: %v (word %#x)", complaint, state, uint64(state))
+	v.result.Faults = append(v.result.Faults, Fault{Segment: index, Kind: kindLock, Text: text})
+}
+
+// add records a report, and counts a segment's in how.
+func (v *verifier) add(index int, r *chronicle.Report, how *int) {
+	v.result.Faults = append(v.result.Faults, faultsOf(index, r)...)
+	v.result.Entries += r.Entries
+	v.result.Unchecked += v.m.unchecked(r)
+	if index != Global {
+		*how++
+	}
+}
+
+func (m *Map) unchecked(r *chronicle.Report) int64 {
+	if !m.header.Checksums {
+		return r.Entries
+	}
+	return r.Unchecked
+}
+
+// examine checks a segment, or the global state.
+func (m *Map) examine(index int) (*chronicle.Report, error) {
+	if index == Global {
+		return m.data.ExamineGlobal(m.data.Global())
+	}
+	r, err := m.data.Examine(index)
+	return r, segmentError(index, err)
+}

@@ -1,0 +1,365 @@
+package chronicle
+
+import (
+	"bytes"
+	"fmt"
+	"math/bits"
+	"slices"
+)
+
+// The kinds of fault. Package compat documents them.
+const (
+	KindSlot     = "slot"
+	KindEntry    = "entry"
+	KindChecksum = "checksum"
+	KindFreeList = "free list"
+	KindCounter  = "counter"
+	KindChain    = "tier chain"
+	KindGlobal   = "global state"
+)
+
+// A Fault is one way in which the file contradicts itself.
+type Fault struct {
+	Kind, Text string
+	Key        []byte // a copy, or nil if it concerns no key that can be read
+}
+
+// A Removal is an entry that cannot stay. Its bytes are the file's own.
+type Removal struct {
+	Key, Value []byte // nil if they cannot be read
+	Raw        []byte // its chunks, if the value cannot be read
+	Why        string
+	Lost       bool // whether the key will have no other entry
+}
+
+// A Report is what is wrong with a segment, and the plan to mend it.
+//
+// The slots are the truth. Of the entries that they name, those stay that are whole,
+// and of a key's two the one that a lookup finds. All else follows from these.
+type Report struct {
+	Entries      int64 // that stay
+	Unchecked    int64 // those of them whose checksum is wrong, but may well be in a sound map
+	Faults       []Fault
+	Removals     []Removal
+	BeyondRepair string // the first fault that Mend would not put right, if any
+
+	segment int
+	tiers   []tier
+	plans   []plan
+}
+
+// A plan is what one tier is to become.
+type plan struct {
+	starts, used     bitmap // the first chunks, and all the chunks, of the entries that stay
+	entries, deleted uint32
+	drop             []position
+	strays           []position // good slots that a lookup does not find
+}
+
+type position struct {
+	at   int64
+	slot uint64
+}
+
+// MovesSlots reports whether Mend needs the write lock.
+func (r *Report) MovesSlots() bool {
+	return slices.ContainsFunc(r.plans, func(p plan) bool { return len(p.drop)+len(p.strays) > 0 })
+}
+
+func (r *Report) fault(kind string, key []byte, format string, args ...any) string {
+	text := fmt.Sprintf(format, args...)
+	r.Faults = append(r.Faults, Fault{kind, text, bytes.Clone(key)})
+	return text
+}
+
+func (r *Report) beyondRepair(kind, format string, args ...any) {
+	if text := r.fault(kind, nil, format, args...); r.BeyondRepair == "" {
+		r.BeyondRepair = text
+	}
+}
+
+// CheckExaminable says why the map cannot be examined, if so.
+func (l *Layout) CheckExaminable() error { return l.incomplete }
+
+// Examine checks a segment and stores nothing. Unless the caller holds the update lock,
+// it may find faults that are only a change in progress.
+func (m *File) Examine(segment int) (*Report, error) {
+	r := &Report{segment: segment}
+	var err error
+	if r.tiers, err = m.chain(segment, r); err != nil {
+		return nil, err
+	}
+	for i := range r.tiers {
+		r.plans = append(r.plans, plan{starts: m.newBitmap(), used: m.newBitmap()})
+		x := examiner{File: m, r: r, t: &r.tiers[i], p: &r.plans[i]}
+		if m.Unreadable != nil {
+			x.countSlots()
+			continue
+		}
+		x.checkOverlaps(x.checkSlots())
+		x.checkBooks()
+		x.planRemovals()
+	}
+	for i := range r.Removals {
+		gone := &r.Removals[i]
+		_, _, found := m.findGood(r, gone.Key)
+		gone.Lost = gone.Key == nil || !found
+	}
+	return r, nil
+}
+
+// findGood is Find among the entries that stay. It returns the place of the tier in
+// the chain, and the chunk.
+func (m *File) findGood(r *Report, key []byte) (number int, chunk int64, found bool) {
+	want := m.slotKey(m.Hash(key))
+	for number, p := range r.plans {
+		t := &r.tiers[number]
+		for n := range uint64(m.slots) {
+			slot := m.slot(t, m.home(want+n))
+			if slot == 0 {
+				break
+			}
+			if chunk := m.chunkOf(slot); slot&m.keyMask == want && chunk < m.Chunks && p.starts.has(chunk) && bytes.Equal(m.keyAt(t, chunk), key) {
+				return number, chunk, true
+			}
+		}
+	}
+	return 0, 0, false
+}
+
+// keyAt returns nil if there is none that fits into the tier.
+func (l *Layout) keyAt(t *tier, chunk int64) []byte {
+	if chunk >= l.Chunks {
+		return nil
+	}
+	at, size := l.chunkAt(chunk), l.keySize
+	if size == stopBit {
+		at, size = readSize(t.mem, at)
+	}
+	if at+size > int64(len(t.mem)) {
+		return nil
+	}
+	return t.mem[at : at+size]
+}
+
+// An examiner checks one tier, after those before it in the chain.
+type examiner struct {
+	*File
+	r        *Report
+	t        *tier
+	p        *plan
+	needed   bitmap // the chunks that must be marked: those used, less spilled checksums
+	rejected []rejection
+}
+
+type rejection struct {
+	chunk int64
+	why   string
+}
+
+// A candidate is a slot whose entry is whole, taken by itself.
+type candidate struct {
+	position
+	needs, end         int64 // the chunk after those that it needs, and after those that it uses
+	unchecked, deleted bool
+}
+
+func (x *examiner) reject(at position, kind, complaint string) {
+	chunk := x.chunkOf(at.slot)
+	why := x.r.fault(kind, x.keyAt(x.t, chunk), "the entry at chunk %d of tier %d %s", chunk, x.t.index, complaint)
+	x.p.drop, x.rejected = append(x.p.drop, at), append(x.rejected, rejection{chunk, why})
+}
+
+func (x *examiner) checkSlots() (candidates []candidate) {
+	e, empty := Entry{tier: *x.t}, false
+	for i := range x.slots {
+		at := position{i, x.slot(x.t, i)}
+		if at.slot == 0 {
+			empty = true
+			continue
+		}
+		if !x.decode(x.chunkOf(at.slot), &e) {
+			x.reject(at, KindEntry, "does not fit into the tier")
+			continue
+		}
+		hash, size := x.Hash(e.Key), e.size
+		if x.spills(&e) {
+			size -= checksumSize
+		}
+		c := candidate{position: at, needs: e.chunk + x.inChunks(size), unchecked: x.Checksums && !e.Sound(hash), deleted: x.deleted(&e)}
+		c.end, _ = x.end(&e)
+		switch {
+		case x.SegmentOf(hash) != x.r.segment || x.slotKey(hash) != at.slot&x.keyMask:
+			x.reject(at, KindEntry, "has a key that does not belong to its slot")
+		case c.needs > x.Chunks:
+			x.reject(at, KindEntry, "runs past the last chunk")
+		case c.unchecked && !x.Flyweight() && !x.spills(&e):
+			x.reject(at, KindChecksum, "does not match its checksum")
+		case x.p.starts.has(e.chunk):
+			x.r.fault(KindSlot, e.Key, "the entry at chunk %d of tier %d has two slots", e.chunk, x.t.index)
+			x.p.drop = append(x.p.drop, at)
+		default:
+			x.p.starts.set(e.chunk, e.chunk+1)
+			candidates = append(candidates, c)
+		}
+	}
+	if !empty && len(x.p.drop) == 0 {
+		x.r.beyondRepair(KindSlot, "tier %d has no empty slot", x.t.index)
+	}
+	return candidates
+}
+
+// countSlots is all that can be checked of entries that cannot be read.
+func (x *examiner) countSlots() {
+	for i := range x.slots {
+		if x.slot(x.t, i) != 0 {
+			x.p.entries++
+		}
+	}
+	x.r.Entries, x.r.Unchecked = x.r.Entries+int64(x.p.entries), x.r.Unchecked+int64(x.p.entries)
+	x.checkCount()
+}
+
+func (x *examiner) checkCount() {
+	mem, at := x.counters(x.t)
+	if n, want := load32(mem, at.entries), x.p.entries; n < want || n > want+uint32(len(x.rejected)) {
+		x.r.fault(KindCounter, nil, "tier %d counts %d entries, and has %d", x.t.index, n, want)
+	}
+}
+
+// checkOverlaps sets the candidates against each other. A size that was being written
+// can make an entry run into the next, which is not to blame.
+func (x *examiner) checkOverlaps(candidates []candidate) {
+	starts := slices.Clone(x.p.starts)
+	candidates = slices.DeleteFunc(candidates, func(c candidate) bool {
+		chunk := x.chunkOf(c.slot)
+		overlaps := starts.next(chunk+1, c.needs, true) < c.needs
+		if overlaps {
+			x.p.starts.unset(chunk)
+			x.reject(c.position, KindEntry, "runs into the next entry")
+		}
+		return overlaps
+	})
+	x.needed = x.newBitmap()
+	for _, c := range candidates {
+		chunk := x.chunkOf(c.slot)
+		key := x.keyAt(x.t, chunk)
+		if number, first, found := x.findGood(x.r, key); found && (x.r.tiers[number].index != x.t.index || first != chunk) {
+			x.p.starts.unset(chunk)
+			x.reject(c.position, KindEntry, "has a key that comes twice")
+			continue
+		}
+		if _, found := x.probe(x.t, x.proper(c.slot)); !found {
+			x.r.fault(KindSlot, key, "the slot of the entry at chunk %d of tier %d is not where a lookup finds it", chunk, x.t.index)
+			x.p.strays = append(x.p.strays, c.position)
+		}
+		x.needed.set(chunk, c.needs)
+		x.p.used.set(chunk, max(c.needs, starts.next(c.needs, c.end, true)))
+		if x.p.entries++; c.deleted {
+			x.p.deleted++
+		} else {
+			x.r.Entries++
+		}
+		if c.unchecked {
+			x.r.Unchecked++
+		}
+	}
+}
+
+// proper returns a slot without the bits that mean nothing.
+func (l *Layout) proper(slot uint64) uint64 {
+	return slot&l.keyMask | uint64(l.chunkOf(slot))<<(l.keyBits&63)
+}
+
+// checkBooks checks the free list and the counters.
+func (x *examiner) checkBooks() {
+	list := x.freeList(x.t)
+	var unmarked, leaked int
+	for i := range x.freeListWords() {
+		unmarked += bits.OnesCount64(x.needed.word(i) &^ list.word(i))
+		leaked += bits.OnesCount64(list.word(i) &^ x.p.used.word(i))
+	}
+	if unmarked > 0 {
+		x.r.fault(KindFreeList, nil, "tier %d counts %d chunks as free that entries use", x.t.index, unmarked)
+	}
+	// With aligned values Java reserves more than it later frees. And the chunks of an
+	// entry that must go are no second fault.
+	if leaked > 0 && x.alignment == 1 && len(x.rejected) == 0 {
+		x.r.fault(KindFreeList, nil, "tier %d counts %d chunks as taken that no entry uses", x.t.index, leaked)
+	}
+	x.checkCount()
+	mem, at := x.counters(x.t)
+	if n := load32(mem, at.deleted); n != x.p.deleted {
+		x.r.fault(KindCounter, nil, "tier %d counts %d deleted entries, and has %d", x.t.index, n, x.p.deleted)
+	}
+	// Java lets this pass over free chunks, so that any chunk is a sound value.
+	if lowest := x.lowestFree(x.t); lowest > uint64(x.Chunks) {
+		x.r.fault(KindCounter, nil, "tier %d looks for room from chunk %d, and has %d", x.t.index, lowest, x.Chunks)
+	}
+}
+
+func (m *File) lowestFree(t *tier) uint64 {
+	mem, at := m.counters(t)
+	if t.index > uint64(m.Segments) {
+		return load64(mem, at.lowestFree)
+	}
+	return uint64(load32(mem, at.lowestFree))
+}
+
+func (x *examiner) planRemovals() {
+	for _, bad := range x.rejected {
+		gone := Removal{Key: x.keyAt(x.t, bad.chunk), Why: bad.why}
+		if e := (Entry{tier: *x.t}); x.decode(bad.chunk, &e) {
+			gone.Value = e.Value()
+		} else if bad.chunk < x.Chunks {
+			end := x.p.starts.next(bad.chunk+1, min(bad.chunk+x.maxEntryChunks, x.Chunks), true)
+			gone.Raw = x.t.mem[x.chunkAt(bad.chunk):x.chunkAt(x.freeList(x.t).next(bad.chunk+1, end, false))]
+		}
+		x.r.Removals = append(x.r.Removals, gone)
+	}
+}
+
+// Mend carries out a report that has nothing beyond repair. The caller has held the update
+// lock since Examine, holds the write lock if the report moves slots, and has saved the
+// removals. After gross damage a second Examine may find more.
+//
+// Each store leaves what a killed writer could have left, so a killed Mend can be done again.
+func (m *File) Mend(r *Report) {
+	m.relink(r.segment, r.tiers)
+	for i, p := range r.plans {
+		t := &r.tiers[i]
+		for _, bad := range p.drop {
+			m.dropSlot(t, bad)
+		}
+		for _, stray := range p.strays {
+			if to, found := m.probe(t, m.proper(stray.slot)); to >= 0 && !found {
+				m.setSlot(t, to, m.proper(stray.slot))
+				m.dropSlot(t, stray)
+			}
+		}
+		list := m.freeList(t)
+		for w := range m.freeListWords() {
+			if list.word(w) != p.used.word(w) {
+				m.store64(list, 8*w, p.used.word(w))
+			}
+		}
+		mem, at := m.counters(t)
+		m.store32(mem, at.entries, p.entries)
+		m.store32(mem, at.deleted, p.deleted)
+		if lowest := p.used.next(0, m.Chunks, false); i == 0 {
+			m.store32(mem, at.lowestFree, uint32(lowest))
+		} else {
+			m.store64(mem, at.lowestFree, uint64(lowest))
+		}
+	}
+}
+
+// dropSlot removes a slot, which earlier removals may have moved up.
+func (m *File) dropSlot(t *tier, p position) {
+	for n := range m.slots {
+		if i := (p.at - n) & (m.slots - 1); m.slot(t, i) == p.slot {
+			m.removeSlot(t, i)
+			return
+		}
+	}
+}
