@@ -22,14 +22,8 @@ import (
 // itself, until its context ends. Even a second read lock waits if a writer does.
 type Hold struct {
 	first engine.Hold
-	rest  *[]engine.Hold // a pointer, so that the usual Hold fits into registers
-}
-
-func (h Hold) all() []engine.Hold {
-	if h.rest == nil {
-		return []engine.Hold{h.first}
-	}
-	return append([]engine.Hold{h.first}, *h.rest...)
+	// several has all of them if there are more. As a pointer it lets a Hold fit into registers.
+	several *[]engine.Hold
 }
 
 // Mode returns the mode of the hold, or zero once it is unlocked.
@@ -37,10 +31,10 @@ func (h Hold) Mode() rwulock.Mode { return h.first.Mode() }
 
 // Unlock releases the locks, in whichever mode they now have.
 func (h Hold) Unlock() (err error) {
-	if h.rest == nil {
+	if h.several == nil {
 		return h.first.Unlock()
 	}
-	for _, one := range slices.Backward(h.all()) {
+	for _, one := range slices.Backward(*h.several) {
 		if failed := one.Unlock(); err == nil {
 			err = failed
 		}
@@ -91,7 +85,10 @@ func (h Hold) try(op *word.Op) (bool, error) {
 
 // change applies op to each lock by way of step, and takes an upgrade back if one fails.
 func (h Hold) change(op *word.Op, step func(engine.Hold) (bool, error)) (bool, error) {
-	all := h.all()
+	all := []engine.Hold{h.first}
+	if h.several != nil {
+		all = *h.several
+	}
 	for i, one := range all {
 		ok, err := step(one)
 		if ok {
@@ -124,8 +121,7 @@ func takeAll(n int, take func(i int) (engine.Hold, error)) (h Hold, err error) {
 		}
 		taken = append(taken, one)
 	}
-	rest := taken[1:]
-	return Hold{taken[0], &rest}, nil
+	return Hold{taken[0], &taken}, nil
 }
 
 // holding calls fn with a hold that has been acquired, and unlocks it even if fn panics.

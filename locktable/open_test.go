@@ -130,14 +130,19 @@ func TestWhatAKilledCreatorLeftIsCreatedAgain(t *testing.T) {
 
 // Whatever the changing parts hold, a table opens or is refused, and can be looked at.
 func FuzzChangingParts(f *testing.F) {
-	f.Add(uint16(sharedAt), bytes.Repeat([]byte{0xff}, 64))
-	f.Add(uint16(groupsAt+3*groupSize), bytes.Repeat([]byte{0xff}, 8000))
-	f.Add(uint16(groupsAt+3*groupSize), bytes.Repeat([]byte{0x15, 0, 0, 0, 1}, 1500))
-	f.Fuzz(func(t *testing.T, at uint16, junk []byte) {
+	const blocksAt = groupsAt + 3*(groupSize+64) + 12*64 + 64
+	const namesAt = blocksAt + 16*4096 + 64
+	for _, junk := range [][]byte{bytes.Repeat([]byte{0xff}, 8000), bytes.Repeat([]byte{0x55, 0, 0, 0, 1}, 1500), {2}} {
+		for _, at := range []uint32{sharedAt, 128, groupsAt + 3*groupSize, blocksAt, namesAt, namesAt + 1792*64} {
+			f.Add(at, junk)
+		}
+	}
+	f.Fuzz(func(t *testing.T, at uint32, junk []byte) {
 		f := newFixture(t, testConfig)
+		require.NoError(t, f.Do(bg, rwulock.Read, []string{"a"}, noWork))
 		require.NoError(t, f.Close())
 		file := proctest.Must(offheap.Open(f.path))
-		copy(file.Bytes()[int(at)%len(file.Bytes()):], junk)
+		copy(file.Bytes()[at%uint32(len(file.Bytes())):], junk)
 		require.NoError(t, file.Close())
 		for _, open := range []func() (*Table, error){
 			func() (*Table, error) { return OpenReadOnly(f.path) },
@@ -146,6 +151,9 @@ func FuzzChangingParts(f *testing.F) {
 			if table, err := open(); err == nil {
 				_, err = table.Status()
 				require.NoError(t, err)
+				if h, ok, _ := table.TryLock(rwulock.Write, "a", "b"); ok {
+					require.NoError(t, h.Unlock())
+				}
 				require.NoError(t, table.Close())
 			}
 		}

@@ -1,10 +1,11 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -185,7 +186,7 @@ func (t *Table) AcquireName(ctx context.Context, text string, r Request) (Hold, 
 			return h, nil
 		}
 	}
-	for began := t.sys.now(); ; runtime.Gosched() {
+	for began := time.Duration(0); ; {
 		l, err := t.bind(n)
 		if err != nil {
 			return Hold{}, fmt.Errorf("%s: %w", acquires[r.Mode].Name, err)
@@ -194,11 +195,16 @@ func (t *Table) AcquireName(ctx context.Context, text string, r Request) (Hold, 
 		if h.Taken() || err != nil && !errors.Is(err, errRebound) {
 			return h, err
 		}
+		if err != nil || !l.stillBound() {
+			continue
+		}
 		// A try must not fail for someone who has the word on account of another name.
 		// That takes a few steps, unless the process has stopped.
-		if err == nil && (l.contested(r.Mode) || t.sys.now()-began > beat) {
+		now := t.sys.now()
+		if began = cmp.Or(began, now); l.contested(r.Mode) || now-began > stalledAfter {
 			return Hold{}, nil
 		}
+		t.sys.park(ctx, nil, max((now-began)/4, 10*time.Microsecond), true)
 	}
 }
 
