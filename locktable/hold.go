@@ -30,11 +30,15 @@ type Hold struct {
 func (h Hold) Mode() rwulock.Mode { return h.first.Mode() }
 
 // Unlock releases the locks, in whichever mode they now have.
-func (h Hold) Unlock() (err error) {
+func (h Hold) Unlock() error {
 	if h.several == nil {
 		return h.first.Unlock()
 	}
-	for _, one := range slices.Backward(*h.several) {
+	return unlockAll(*h.several)
+}
+
+func unlockAll(holds []engine.Hold) (err error) {
+	for _, one := range slices.Backward(holds) {
 		if failed := one.Unlock(); err == nil {
 			err = failed
 		}
@@ -110,8 +114,8 @@ func (h Hold) change(op *word.Op, step func(engine.Hold) (bool, error)) (bool, e
 func takeAll(n int, take func(i int) (engine.Hold, error)) (h Hold, err error) {
 	var taken []engine.Hold
 	defer func() { // also if a repair function panics
-		for i := len(taken) - 1; i >= 0 && len(taken) < n; i-- {
-			err = errors.Join(err, taken[i].Unlock())
+		if len(taken) < n {
+			err = errors.Join(err, unlockAll(taken))
 		}
 	}()
 	for i := range n {

@@ -38,17 +38,6 @@ func CheckMode(mode rwulock.Mode) error {
 	return nil
 }
 
-// Quick takes l if there is no turn to respect, nothing to wait for and nothing to
-// report. Otherwise the caller goes on with Acquire. The mode must be valid.
-func (l Lock) Quick(mode rwulock.Mode) Hold {
-	// A reader does not wait for an updater, so Acquire has to look for a dead one.
-	if l.line().gate.Load()|l.word().Load()&word.Update != 0 || l.group.table.refusing.Load() {
-		return Hold{}
-	}
-	h, _ := l.take(share(mode), barred|inconsistent) // Acquire meets the error again
-	return h
-}
-
 // Acquire takes l as r says, after the table's repair function if l is marked.
 func (l Lock) Acquire(ctx context.Context, r Request) (Hold, error) {
 	for {

@@ -35,6 +35,45 @@ func (h Hold) Mode() rwulock.Mode {
 	return rwulock.Mode(r.before())
 }
 
+// Quick takes l if there is no turn to respect, nothing to wait for and nothing to
+// report. Otherwise the caller goes on with Acquire. The mode must be valid.
+//
+// It is take, spelled out for the case that has to be fast.
+func (l Lock) Quick(mode rwulock.Mode) Hold {
+	t, line, w, want := l.group.table, l.line(), l.word(), share(mode)&holdMask
+	// That rules out an updater. A reader would not wait for one, so Acquire looks if it is dead.
+	s := w.Load()
+	if !word.Fast || s >= word.Readers || s != 0 && want == holdsWrite || line.gate.Load() != 0 || t.home == nil {
+		return Hold{}
+	}
+	h := Hold{group: l.group, cell: &t.home.cells[usual()]}
+	r := record(h.cell.record.Load())
+	if h.stamp = r.next(l.ID()); !r.free() || t.refusing.Load() || !h.cell.record.CompareAndSwap(uint64(r), h.stamp.with(0, want)) {
+		return Hold{}
+	}
+	if line.flags.Load() != 0 || !w.CompareAndSwap(s, s+holdBits[want]) {
+		return h.backOut(0)
+	}
+	if l.binding != 0 && !l.stillBound() {
+		return h.backOut(want)
+	}
+	atom.Publish(&h.cell.record, h.stamp.with(want, want))
+	return h
+}
+
+// backOut ends an acquire whose record is still unsettled, and which has got a share or
+// none. An error, such as that of a table that is closing, is Acquire's to find.
+//
+//go:noinline
+func (h Hold) backOut(got share) Hold {
+	if got == 0 {
+		_ = h.free()
+	} else {
+		_ = h.finishUnlock(got)
+	}
+	return Hold{}
+}
+
 // take makes one attempt at a hold, whatever the queue says. It returns none if the
 // word is busy, if the line has one of the flags, or if the name has moved.
 func (l Lock) take(mode share, flags uint32) (Hold, error) {
@@ -105,14 +144,23 @@ func (h Hold) load() (record, bool) {
 // Unlock releases h, in whichever mode it has. Of several calls only one does, even if
 // they race; the others return word.ErrNotHeld.
 func (h Hold) Unlock() error {
-	for h.Taken() {
+	if h.Taken() && !h.group.table.left.Load() {
 		r := record(h.cell.record.Load())
-		if mode := r.before(); uint64(r) != h.stamp.with(mode, mode) || h.group.table.left.Load() {
-			if _, held := h.load(); !held {
-				break
-			}
-		} else if h.cell.record.CompareAndSwap(uint64(r), r.with(mode, 0)) {
+		if mode := r.before(); uint64(r) == h.stamp.with(mode, mode) && h.cell.record.CompareAndSwap(uint64(r), h.stamp.with(mode, 0)) {
 			return h.finishUnlock(mode)
+		}
+	}
+	return h.unlockSlow()
+}
+
+func (h Hold) unlockSlow() error {
+	for h.Taken() {
+		r, held := h.load()
+		if !held {
+			break
+		}
+		if h.cell.record.CompareAndSwap(uint64(r), r.with(r.before(), 0)) {
+			return h.finishUnlock(r.before())
 		}
 	}
 	return fmt.Errorf("unlock: %w: it is released already", word.ErrNotHeld)
@@ -127,13 +175,21 @@ func (h Hold) Release(mode rwulock.Mode) error {
 
 // finishUnlock follows the intent. The record goes even if the word was reset or
 // overwritten, since nothing more could be done with it.
-func (h Hold) finishUnlock(mode share) (err error) {
-	l, bits := h.Lock(), holdBits[mode&holdMask]
-	if w := l.word(); !word.Fast || !w.CompareAndSwap(bits, 0) {
-		err = w.Do(word.Unlock(bits))
+func (h Hold) finishUnlock(mode share) error {
+	l := h.Lock()
+	if !word.Fast || !l.word().CompareAndSwap(holdBits[mode&holdMask], 0) {
+		return h.afterUnlock(mode, l.word().Do(word.Unlock(holdBits[mode&holdMask])))
+	}
+	if l.line().queued.Load() != 0 || h.group.table.refusing.Load() {
+		return h.afterUnlock(mode, nil)
 	}
 	atom.Publish(&h.cell.record, h.stamp.freed())
-	if l.line().queued.Load() != 0 {
+	return nil
+}
+
+func (h Hold) afterUnlock(mode share, err error) error {
+	atom.Publish(&h.cell.record, h.stamp.freed())
+	if l := h.Lock(); l.line().queued.Load() != 0 {
 		what := released
 		if mode == holdsWrite {
 			what = writeUnlocked
