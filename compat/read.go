@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"iter"
+	"runtime"
 
 	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/internal/engine"
@@ -57,6 +58,7 @@ func (m *Map) getTracked(ctx context.Context, index int, hash uint64, key, dst [
 	if result, err = dst, m.find(index, hash, key, &e); err == nil {
 		result = append(dst, e.Value()...)
 	}
+	runtime.KeepAlive(m) // h keeps only the side table's mapping of the file
 	if released := h.Release(rwulock.Read); released != nil {
 		return dst, errors.Join(err, segmentError(index, released))
 	}

@@ -135,3 +135,45 @@ func TestTrackedMapServesManyGoroutines(t *testing.T) {
 	require.EqualValues(t, 8*200, getLong(t, m, 0))
 	requireFree(t, m)
 }
+
+// Each function leaves the segment with somebody else's holds too, which must stay.
+func TestATrackedClosureReleasesOnlyItsOwnHold(t *testing.T) {
+	ctx := t.Context()
+	upgrade := func(s *Segment) error { _, err := s.TryUpgradeReadToUpdate(); return err }
+	for name, c := range map[string]struct {
+		fn    func(s *Segment) error
+		left  rwulock.State
+		fails bool
+	}{
+		"downgrades": {func(s *Segment) error { return errors.Join(s.DowngradeWriteToRead(), s.UpdateLock(ctx)) }, 1 << 30, false},
+		"unlocks":    {func(s *Segment) error { return errors.Join(s.WriteUnlock(), s.WriteLock(ctx)) }, 1 << 31, true},
+		"comes back": {func(s *Segment) error { return errors.Join(s.DowngradeWriteToRead(), upgrade(s)) }, 0, false},
+		"is one of two readers, of which one upgrades": {
+			func(s *Segment) error { return errors.Join(s.DowngradeWriteToRead(), s.ReadLock(ctx), upgrade(s)) }, 1<<30 | 1, true,
+		},
+	} {
+		s := segmentAt(mustOpen(t, OpenTracked, samplePath(t, "long-long")), 0)
+		err := s.Write(ctx, func() error { require.NoError(t, c.fn(s), name); return nil })
+		require.Equal(t, c.fails, err != nil, "%s: %v", name, err)
+		require.Equal(t, c.left, s.State(), name)
+	}
+}
+
+func TestLookupsPassAQueuedChange(t *testing.T) {
+	ctx, m := t.Context(), mustOpen(t, OpenTracked, samplePath(t, "long-long"))
+	s := m.SegmentFor(long(duelKey))
+	require.NoError(t, s.UpdateLock(ctx))
+	changed := async(func() error { return m.Modify(ctx, long(duelKey), func([]byte) error { return nil }) })
+	proctest.Until(t, "the change is queued", func() bool { return len(statusOf(t, m).Waiters) == 1 })
+	for range 10_000 { // for longer than the change is patient
+		require.True(t, proctest.Must(s.TryReadLock()))
+		require.NoError(t, s.ReadUnlock())
+	}
+	require.NoError(t, errors.Join(s.UpdateUnlock(), <-changed))
+}
+
+func TestATrackedGetAllocatesNothing(t *testing.T) {
+	ctx, m := t.Context(), mustOpen(t, OpenTracked, samplePath(t, "long-long"))
+	buffer, key := make([]byte, 0, 8), long(duelKey)
+	require.Zero(t, testing.AllocsPerRun(100, func() { proctest.Must(m.Get(ctx, key, buffer)) }))
+}

@@ -97,6 +97,7 @@ type heldSegment struct {
 	// watched are the holds of the calls of Update and Write that are under way, and
 	// downgraded those of them that have become read locks.
 	watched, downgraded []engine.Hold
+	wasRead             engine.Hold // the last read lock that was offered for an upgrade
 }
 
 func (s *heldSegment) put(h engine.Hold, mode rwulock.Mode) {
@@ -118,7 +119,9 @@ func (s *heldSegment) take(op *word.Op) (h engine.Hold, err error) {
 	defer s.mu.Unlock()
 	switch n := len(s.reads); {
 	case op.Drop == word.Reader && n > 0:
-		h, s.reads = s.reads[n-1], s.reads[:n-1]
+		if h, s.reads = s.reads[n-1], s.reads[:n-1]; op.Grant != 0 && !s.exclusive.Taken() {
+			s.wasRead = h
+		}
 	case op.Drop != word.Reader && s.exclusive.Mode() == modeOf(op.Drop):
 		h, s.exclusive = s.exclusive, engine.Hold{}
 	default:
@@ -146,23 +149,28 @@ func (s *heldSegment) watch() engine.Hold {
 // unlockWatched releases what has become of h, and never a hold that someone else has
 // taken since h was given up.
 func (s *heldSegment) unlockWatched(h engine.Hold) error {
-	is := func(other engine.Hold) bool { return other == h }
 	s.mu.Lock()
-	var op *word.Op
-	switch {
-	case s.exclusive == h && h.Mode() == rwulock.Update:
-		op = &word.UpdateUnlock
-	case s.exclusive == h:
-		op = &word.WriteUnlock
-	case slices.Contains(s.downgraded, h):
-		op = &word.ReadUnlock
-	}
+	mode, err := s.becameOf(h)
+	is := func(other engine.Hold) bool { return other == h }
 	s.watched, s.downgraded = slices.DeleteFunc(s.watched, is), slices.DeleteFunc(s.downgraded, is)
 	s.mu.Unlock()
-	if op == nil {
-		return fmt.Errorf("unlock: %w: the function has released it", rwulock.ErrNotHeld)
+	if err != nil {
+		return err
 	}
-	return s.unlock(op)
+	return s.unlock(word.Unlock(acquires[mode].Grant))
+}
+
+func (s *heldSegment) becameOf(h engine.Hold) (rwulock.Mode, error) {
+	downgraded, upgraded := slices.Contains(s.downgraded, h), s.exclusive.Taken() && s.exclusive == s.wasRead
+	switch {
+	case !downgraded && s.exclusive == h, downgraded && upgraded && len(s.reads) == 0:
+		return s.exclusive.Mode(), nil
+	case !downgraded:
+		return 0, fmt.Errorf("unlock: %w: the function has released it", rwulock.ErrNotHeld)
+	case upgraded:
+		return 0, errors.New("unlock: the function downgraded to a read lock, and one of several was upgraded since: none is released")
+	}
+	return rwulock.Read, nil
 }
 
 // takeOver makes the update or write lock of a dead holder the caller's, to be upgraded

@@ -52,7 +52,8 @@ type Config struct {
 	//
 	// If it returns nil the mark is cleared and the acquire goes on. Otherwise the
 	// acquire fails with its error and ErrInconsistent, and the next one calls it again.
-	// So does the next one if its process is killed.
+	// So does the next one if its process is killed. A try calls it too, with a context
+	// that never ends. An upgrade or a nested read cannot, and gets ErrInconsistent.
 	Repair func(ctx context.Context, name string) error `json:"-"`
 }
 

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -233,4 +235,25 @@ func TestAllKilledIsNotARestart(t *testing.T) {
 
 	require.NoError(t, proctest.Must(Open(bg, f.path)).Close())
 	require.Equal(t, []Status{{Group: "barging", Inconsistent: true}}, proctest.Must(view.Status()))
+}
+
+func TestRecoveryFinishesAmongPollers(t *testing.T) {
+	f := newFixture(t, testConfig)
+	dead, ref := f.puppet("barging"), f.At("barging", 0)
+	do(t, dead, "read")
+	var stop atomic.Bool
+	var pollers sync.WaitGroup
+	defer pollers.Wait()
+	defer stop.Store(true)
+	for range 20 {
+		pollers.Go(func() {
+			for !stop.Load() {
+				if h, ok, _ := ref.TryLock(rwulock.Read); ok {
+					proctest.Must(0, h.Unlock())
+				}
+			}
+		})
+	}
+	dead.Kill()
+	require.NoError(t, f.Recover(bg))
 }

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"unsafe"
 
+	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/rwulock"
 )
@@ -22,8 +23,9 @@ type EmbedOptions struct {
 	//
 	// If it is not true, a recovery can take a lock from a living holder.
 	AllTracked bool
-	// Mode and Repair are as in [Config]. A lock's name is the path to its field, with
-	// the index last: "Buckets.Lock[7]" for Buckets[7].Lock, and "Lock[0]" for Lock.
+	// Mode and Repair are as in [Config]. Repair needs AllTracked. The name that it gets is
+	// that of [Ref.String]: the path to the field with the index last, as "Buckets.Lock[7]"
+	// for Buckets[7].Lock, and "Lock[0]" for Lock.
 	Mode   fs.FileMode
 	Repair func(ctx context.Context, name string) error
 }
@@ -36,7 +38,7 @@ type EmbedOptions struct {
 // T may have numbers, booleans, arrays and structs, but nothing with a pointer in it,
 // such as a string or a slice. Every user has to lay it out alike, which int and uintptr
 // prevent between 32-bit and 64-bit builds. A later version may add fields at the end,
-// and the file then grows. One that moves a lock gets [ErrMismatch].
+// and the file then grows. One that moves, renames or drops a lock gets [ErrMismatch].
 func Embed[T any](ctx context.Context, path string, o EmbedOptions) (*T, *Table, error) {
 	t, err := embed(ctx, path, reflect.TypeFor[T](), o)
 	if err != nil {
@@ -61,6 +63,9 @@ func embed(ctx context.Context, path string, typ reflect.Type, e EmbedOptions) (
 	if err == nil && len(fields) == 0 {
 		err = errors.New("it has no rwulock.Lock")
 	}
+	if err == nil && e.Repair != nil && !e.AllTracked {
+		err = errors.New("a repair function needs AllTracked, without which no lock is marked")
+	}
 	if err == nil {
 		err = mapped.CheckMode(e.Mode)
 	}
@@ -76,7 +81,7 @@ func embed(ctx context.Context, path string, typ reflect.Type, e EmbedOptions) (
 		return nil, err
 	}
 	o.Data = int64(typ.Size())
-	if o.NewData, err = prepare(path, o.Data, e.Mode); err != nil {
+	if o.NewData, err = prepare(path, o, e.Mode); err != nil {
 		return nil, err
 	}
 	side, err := SidePath(path)
@@ -88,33 +93,41 @@ func embed(ctx context.Context, path string, typ reflect.Type, e EmbedOptions) (
 
 // prepare makes the data file if there is none, and reports whether it was empty. It
 // refuses one that may be somebody's other data, into which the locks would be written.
-func prepare(path string, size int64, mode fs.FileMode) (empty bool, err error) {
+func prepare(path string, o engine.Options, mode fs.FileMode) (empty bool, err error) {
 	f, err := mapped.Open(path, mapped.Options{Create: true, Mode: mode, Unclaimed: true})
 	if err != nil {
 		return false, err
 	}
 	defer func() { err = errors.Join(err, f.Close()) }()
-	has, err := f.Size()
-	if err != nil || has == 0 {
-		return true, errors.Join(err, f.Grow(size))
+	size, err := f.Size()
+	if err != nil || size == 0 {
+		return true, errors.Join(err, f.Grow(o.Data))
 	}
-	if has == size {
-		return false, nil
-	}
-	// A racing creator's file is all zeros until it has a side table.
-	mem, err := f.Map(0, has)
+	side, err := SidePath(path)
 	if err != nil {
 		return false, err
 	}
+	tracked := func() bool { _, err := os.Lstat(side); return !errors.Is(err, fs.ErrNotExist) }
+	if tracked() { // so the table will judge
+		return false, nil
+	}
+	mem, err := f.Map(0, size)
+	if err != nil {
+		return false, err
+	}
+	// A racing creator's file is all zeros until it has a side table.
 	if !slices.ContainsFunc(mem, func(b byte) bool { return b != 0 }) {
-		return false, f.Grow(size)
+		return false, f.Grow(o.Data)
 	}
-	side, err := SidePath(path)
-	if err == nil {
-		_, err = os.Stat(side)
+	if size == o.Data && !slices.ContainsFunc(o.Groups, func(g engine.Spec) bool { return !g.EveryWord(mem, plausible) }) || tracked() {
+		return false, nil
 	}
-	if errors.Is(err, fs.ErrNotExist) {
-		return false, &fs.PathError{Op: "open", Path: path, Err: fmt.Errorf("%w: it has %d bytes rather than %d, and no side table", ErrMismatch, has, size)}
-	}
-	return false, err
+	return false, &fs.PathError{Op: "open", Path: path, Err: fmt.Errorf(
+		"%w: it has no side table, and its %d bytes do not look like a value of the type, which has %d", ErrMismatch, size, o.Data)}
+}
+
+// plausible reports whether a word may be that of a lock in a copy of a file in use.
+func plausible(state uint64) bool {
+	s := rwulock.State(state)
+	return s.Valid() && s.Readers() < 1<<16 && s.Waiters() < 1<<10
 }

@@ -178,3 +178,32 @@ func TestEmbedStartsAfreshOnceTheDataIsDeleted(t *testing.T) {
 	_, table := embedded[account](t, path, allTracked)
 	require.Empty(t, proctest.Must(table.Status()))
 }
+
+func TestEmbedNeverTakesDataForALock(t *testing.T) {
+	type before struct {
+		Mu   rwulock.Lock
+		N, M uint64
+	}
+	type moved struct {
+		N, M uint64
+		Lock rwulock.Lock
+	}
+	type reused struct {
+		Mu, Second rwulock.Lock
+		M          uint64
+	}
+	path := dataPath(t)
+	v, _ := embedded[before](t, path, allTracked)
+	v.N = 12345
+	require.ErrorContains(t, embedError[moved](path, allTracked), "which the type lacks")
+	require.ErrorContains(t, embedError[reused](path, allTracked), "has data where")
+
+	letter := []byte("24 bytes of other data..")
+	foreign := fileWith(t, letter)
+	require.ErrorIs(t, embedError[before](foreign, allTracked), ErrMismatch)
+	require.NoError(t, proctest.Must(Beside(bg, foreign, Config{Groups: []Group{{Name: "g", Offset: 16}}})).Close())
+	require.ErrorIs(t, embedError[rwulock.Lock](foreign, allTracked), ErrMismatch)
+	require.Equal(t, letter, proctest.Must(os.ReadFile(foreign)))
+
+	require.ErrorContains(t, embedError[before](path, EmbedOptions{Repair: func(context.Context, string) error { return nil }}), "needs AllTracked")
+}

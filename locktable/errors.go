@@ -7,7 +7,8 @@ import "github.com/seglock/seglock/internal/engine"
 var (
 	// ErrInconsistent means that a process died while it held the write or update
 	// lock, or that the table was in use when it was copied or the machine went
-	// down. The call has acquired nothing. See [Config.Repair] and [Table.Repair].
+	// down. (Of locks by name, that marks only those which the file shows as being
+	// written.) The call has acquired nothing. See [Config.Repair] and [Table.Repair].
 	ErrInconsistent = engine.ErrInconsistent
 	// ErrHeld means that an [Owner]'s own hold stands in the way.
 	ErrHeld = engine.ErrHeld

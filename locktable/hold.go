@@ -80,7 +80,10 @@ func (h Hold) Downgrade(to rwulock.Mode) error {
 }
 
 func errMode(call string, from, to rwulock.Mode) error {
-	return fmt.Errorf("%s from mode %v to %v: %w", call, from, to, rwulock.ErrNotHeld)
+	if from == 0 {
+		return named(call, rwulock.ErrNotHeld)
+	}
+	return fmt.Errorf("a change from mode %v to %v is no %s", from, to, call)
 }
 
 func (h Hold) try(op *word.Op) (bool, error) {

@@ -150,7 +150,7 @@ func TestHoldChangesMode(t *testing.T) {
 	f := newFixture(t, Config{})
 	h, other := proctest.Must(f.Lock(bg, rwulock.Read, "a")), proctest.Must(f.Lock(bg, rwulock.Read, "a"))
 	require.ErrorIs(t, h.Upgrade(bg), rwulock.ErrNotHeld)
-	require.ErrorIs(t, h.Downgrade(rwulock.Read), rwulock.ErrNotHeld)
+	require.ErrorContains(t, h.Downgrade(rwulock.Read), "from mode read to read is no downgrade")
 	require.False(t, proctest.Must(h.TryUpgrade(rwulock.Write)))
 	require.True(t, proctest.Must(h.TryUpgrade(rwulock.Update)))
 	require.False(t, proctest.Must(other.TryUpgrade(rwulock.Update)))

@@ -127,7 +127,7 @@ func (h Hold) Upgrade(ctx context.Context, limit timeout.Limit) error {
 }
 
 func (h Hold) upgrade(ctx context.Context, op *word.Op, r Request) (bool, error) {
-	if !h.Taken() {
+	if h.Mode() == 0 {
 		return false, fmt.Errorf("%s: %w", op.Name, word.ErrNotHeld)
 	}
 	w := waiter{Lock: h.Lock(), Request: r, op: op, kind: wantsUpgrade, hold: h}

@@ -43,7 +43,7 @@ func (l Lock) Quick(mode rwulock.Mode) Hold {
 	t, line, w, want := l.group.table, l.line(), l.word(), share(mode)&holdMask
 	// That rules out an updater. A reader would not wait for one, so Acquire looks if it is dead.
 	s := w.Load()
-	if !word.Fast || s >= word.Readers || s != 0 && want == holdsWrite || line.gate.Load() != 0 || t.home == nil {
+	if !word.Fast || s >= word.Readers || s != 0 && want == holdsWrite || line.gate.Load()|uint64(line.flags.Load()) != 0 || t.home == nil {
 		return Hold{}
 	}
 	h := Hold{group: l.group, cell: &t.home.cells[usual()]}
@@ -87,9 +87,10 @@ func (l Lock) take(mode share, flags uint32) (Hold, error) {
 // begin is take, but leaves the record unsettled.
 func (l Lock) begin(mode share, refused uint32) (h Hold, err error) {
 	t, line, w, op := l.group.table, l.line(), l.word(), acquires[mode&holdMask]
-	// A hopeless attempt writes nothing: a death between intent and result leaves doubt.
+	// A hopeless attempt writes nothing: a death between intent and result leaves doubt,
+	// and a census waits for every intent.
 	s := w.Load()
-	if s&op.BlockedBy != 0 {
+	if s&op.BlockedBy != 0 || line.flags.Load()&refused != 0 {
 		return Hold{}, nil
 	}
 	first := usual()
@@ -212,7 +213,7 @@ func (h Hold) step(op *word.Op) (ok bool, err error) {
 		if !held || r.before() != before {
 			return false, fmt.Errorf("%s: %w: %s", op.Name, word.ErrNotHeld, word.Describe(l.State()))
 		}
-		if gains && op.Blocked(w.Load()) {
+		if gains && (op.Blocked(w.Load()) || line.flags.Load()&barred != 0) {
 			return false, nil
 		}
 		claimed = h.cell.record.CompareAndSwap(uint64(r), r.with(before, after))

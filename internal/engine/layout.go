@@ -94,8 +94,9 @@ type block struct {
 	futex atom.Uint32
 	// inherited is 1 once the process is dead, and all but its children's holds is undone.
 	inherited atom.Uint32
-	_         [32]byte
-	cells     [cellsPerBlock]cell
+	// woken has a bit for each bucket of places, set if one of the process's was woken there.
+	woken [4]atom.Uint64
+	cells [cellsPerBlock]cell
 }
 
 // A cell has a cache line to itself, since each may be used on another core.

@@ -2,7 +2,7 @@ package engine
 
 import (
 	"container/list"
-	"runtime"
+	"slices"
 
 	"github.com/seglock/seglock/internal/atom"
 	"github.com/seglock/seglock/internal/clock"
@@ -11,14 +11,21 @@ import (
 
 // A process's own side of the queues. Its waiters stand in a list for each lock and
 // kind, so a thousand of them cost the other processes what one does.
-//
-// A futex wait takes a whole thread, so no waiter makes one. A single goroutine, the
-// listener, sleeps on the home block's futex and passes wake-ups on.
 
 type lists struct {
 	mu        atom.Mutex
-	all       map[listKey]*waitList
+	byBucket  [placeBuckets][]*waitList
+	count     int
 	listening bool
+}
+
+func (all *lists) find(key listKey) *waitList {
+	for _, wl := range all.byBucket[key.id%placeBuckets] {
+		if wl.key == key {
+			return wl
+		}
+	}
+	return nil
 }
 
 type listKey struct {
@@ -27,6 +34,7 @@ type listKey struct {
 }
 
 type waitList struct {
+	key     listKey
 	entries list.List
 	slot    *atom.Uint64 // has the place of the first entry
 }
@@ -78,6 +86,24 @@ func (l Lock) enqueue(k kind) (*entry, error) {
 	if e.record.cell, e.record.stamp, err = t.claimAny(l.ID(), 0); err != nil {
 		return nil, err
 	}
+	for {
+		v, err := t.refresh()
+		if l.join(v, e, k) {
+			return e, nil
+		}
+		if err == nil {
+			err = t.grow(v, placeExtent) // which waits for the disk, and so under no mutex
+		}
+		if err != nil {
+			e.record.cell.record.Store(e.record.stamp.freed())
+			return nil, err
+		}
+	}
+}
+
+// join returns false if e would be the first of a list, and v has no slot for its place.
+func (l Lock) join(v *view, e *entry, k kind) bool {
+	t := l.group.table
 	t.lists.mu.Lock()
 	defer t.lists.mu.Unlock()
 	e.place = place(k) | place(t.number)<<processShift | l.lockBits() | place(l.line().tickets.Add(1))<<ticketShift
@@ -85,17 +111,18 @@ func (l Lock) enqueue(k kind) (*entry, error) {
 		e.place |= insists
 	}
 	key := listKey{l.ID(), k}
-	if e.list = t.lists.all[key]; e.list == nil {
+	if e.list = t.lists.find(key); e.list == nil {
 		t.home.heartbeat.Store(uint64(t.sys.wall()))
-		slot, err := l.claimSlot(e.awake())
-		if err != nil {
-			e.record.cell.record.Store(e.record.stamp.freed())
-			return nil, err
+		slot := l.claimSlot(v, e.awake())
+		if slot == nil {
+			return false
 		}
 		l.raise(e.place)
-		e.list = &waitList{slot: slot}
+		e.list = &waitList{key: key, slot: slot}
 		e.shown.Store(1)
-		t.lists.all[key] = e.list
+		bucket := &t.lists.byBucket[key.id%placeBuckets]
+		*bucket = append(*bucket, e.list)
+		t.lists.count++
 	}
 	e.at = e.list.entries.PushBack(e)
 	e.record.cell.wait.Store(uint64(e.place))
@@ -104,27 +131,19 @@ func (l Lock) enqueue(k kind) (*entry, error) {
 		t.enter()
 		t.sys.spawn(t.listen)
 	}
-	return e, nil
+	return true
 }
 
-func (l Lock) claimSlot(p uint64) (*atom.Uint64, error) {
-	for t := l.group.table; ; {
-		v, err := t.refresh()
-		for _, extent := range v.places {
-			slots := l.bucket(extent)
-			for i := range slots {
-				if slots[i].Load() == 0 && slots[i].CompareAndSwap(0, p) {
-					return &slots[i], nil
-				}
+func (l Lock) claimSlot(v *view, p uint64) *atom.Uint64 {
+	for _, extent := range v.places {
+		slots := l.bucket(extent)
+		for i := range slots {
+			if slots[i].Load() == 0 && slots[i].CompareAndSwap(0, p) {
+				return &slots[i]
 			}
 		}
-		if err == nil {
-			err = t.grow(v, placeExtent)
-		}
-		if err != nil {
-			return nil, err
-		}
 	}
+	return nil
 }
 
 // raise sets the line's hints for a place that is shown.
@@ -169,7 +188,9 @@ func (l Lock) dequeue(e *entry) {
 	switch {
 	case e.list.entries.Len() == 0:
 		e.list.slot.Store(0)
-		delete(t.lists.all, listKey{l.ID(), e.place.kind()})
+		bucket := &t.lists.byBucket[l.ID()%placeBuckets]
+		*bucket = slices.DeleteFunc(*bucket, func(wl *waitList) bool { return wl == e.list })
+		t.lists.count--
 	case shown:
 		next := e.list.first()
 		if was := place(e.list.slot.Swap(next.awake())); was&woken != 0 && was.kind().watches() {
@@ -190,55 +211,7 @@ func (l Lock) dequeue(e *entry) {
 func (t *Table) wakeList(key listKey) {
 	t.lists.mu.Lock()
 	defer t.lists.mu.Unlock()
-	if wl := t.lists.all[key]; wl != nil {
+	if wl := t.lists.find(key); wl != nil {
 		wl.first().wake()
 	}
-}
-
-// signal wakes the listener of a process, with a system call only if it may be asleep.
-func (t *Table) signal(home *block) {
-	for {
-		if v := home.futex.Load(); v&1 == 0 {
-			return
-		} else if home.futex.CompareAndSwap(v, v+1) {
-			t.sys.wake(&home.futex)
-			return
-		}
-	}
-}
-
-// listen runs until it finds no waiter. Meanwhile it keeps the heartbeat going, and
-// looks for the dead.
-func (t *Table) listen() {
-	defer t.exit()
-	for {
-		// A waker flags a place and then reads the futex. This does the opposite, so one
-		// of the two sees the other.
-		v := t.home.futex.Or(1) | 1
-		if !t.deliver() {
-			return
-		}
-		t.home.heartbeat.Store(uint64(t.sys.wall()))
-		t.checkForDead()
-		// Goroutines that are queued behind this one would otherwise have to wait for the
-		// runtime to notice that its thread is blocked.
-		runtime.Gosched()
-		t.sys.sleep(&t.home.futex, v, t.untilNextCheck())
-	}
-}
-
-// deliver passes wake-ups on, and reports whether the listener is still needed.
-func (t *Table) deliver() bool {
-	t.lists.mu.Lock()
-	defer t.lists.mu.Unlock()
-	ending := t.refusing.Load()
-	for _, wl := range t.lists.all {
-		if ending {
-			wl.wakeEach()
-		} else if place(wl.slot.Load())&woken != 0 {
-			wl.first().wake()
-		}
-	}
-	t.lists.listening = !ending && len(t.lists.all) > 0
-	return t.lists.listening
 }

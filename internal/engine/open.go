@@ -260,11 +260,26 @@ func (op *opener) mapData(t *Table) (err error) {
 	if op.Data == 0 {
 		return nil
 	}
-	if _, err = t.missing(op.Groups); err == nil {
-		err = op.foreign.Grow(op.Data)
+	missing, err := t.missing(op.Groups)
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		t.data, err = op.mapForeign(0, op.Data)
+	// A recovery writes to every group's words, so none may lie in the caller's other fields.
+	for _, g := range t.Groups() {
+		if g.Outsiders != op.Groups[0].Outsiders || g.Offset < op.Data && !slices.Contains(op.Groups, g) {
+			return fmt.Errorf("%w: it has group %+v, which the type lacks", ErrMismatch, g)
+		}
 	}
-	return err
+	if err := op.foreign.Grow(op.Data); err != nil {
+		return err
+	}
+	if t.data, err = op.mapForeign(0, op.Data); err != nil {
+		return err
+	}
+	for _, g := range missing {
+		if !g.EveryWord(t.data, func(state uint64) bool { return state == 0 }) {
+			return fmt.Errorf("%w: the file has data where the type has the new lock %s", ErrMismatch, g.Name)
+		}
+	}
+	return nil
 }

@@ -229,6 +229,6 @@ func (l Lock) wakePlace(e shown) {
 	if blocks := t.view.Load().blocks; e.process() == t.number {
 		t.wakeList(listKey{l.ID(), e.kind()})
 	} else if e.process() < len(blocks) {
-		t.signal(blocks[e.process()])
+		t.notify(blocks[e.process()], l.ID()%placeBuckets)
 	}
 }

@@ -87,6 +87,9 @@ func shareOf(bits uint64) share {
 // recorded applies an op that only a bar can block, for the only user of a settled record.
 // If the word lacks what op drops, someone has reset it, and the record drops it too.
 func (l Lock) recorded(cell *atom.Uint64, op *word.Op) (done bool) {
+	if op.Grant != 0 && l.line().flags.Load()&barred != 0 {
+		return false
+	}
 	r := record(cell.Load())
 	before := r.before()
 	after := shareOf(before.bits() - op.Drop + op.Grant)

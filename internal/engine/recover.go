@@ -122,7 +122,7 @@ func (t *Table) undoDead() (done bool, err error) {
 	if len(blocks) == 0 {
 		return true, nil
 	}
-	v.eachPlace(func(slot *atom.Uint64, p place) {
+	v.eachPlace(func(slot *atom.Uint64, p place, _ uint32) {
 		if blocks[p.process()] != alive {
 			slot.Store(0)
 		}
@@ -135,14 +135,14 @@ func (t *Table) undoDead() (done bool, err error) {
 			}
 		}
 	}
-	if done, err = t.undo(v, left); !done {
+	if done, err = t.undo(v, left); !done || err != nil {
 		return false, err
 	}
 	// The dead may have owed a wake-up on any lock, even one they have no record of.
 	v = t.latest()
-	v.eachPlace(func(slot *atom.Uint64, p place) {
+	v.eachPlace(func(slot *atom.Uint64, p place, bucket uint32) {
 		if slot.CompareAndSwap(uint64(p), uint64(p|woken)) && p.process() < len(v.blocks) {
-			t.signal(v.blocks[p.process()])
+			t.notify(v.blocks[p.process()], bucket)
 		}
 	})
 	for _, number := range slices.Sorted(maps.Keys(blocks)) {
@@ -156,11 +156,11 @@ func (t *Table) undoDead() (done bool, err error) {
 	return true, nil
 }
 
-func (v *view) eachPlace(visit func(slot *atom.Uint64, p place)) {
+func (v *view) eachPlace(visit func(slot *atom.Uint64, p place, bucket uint32)) {
 	for _, extent := range v.places {
 		for i := range extent {
 			if p := place(extent[i].Load()); p != 0 {
-				visit(&extent[i], p)
+				visit(&extent[i], p, uint32(i/(len(extent)/placeBuckets)))
 			}
 		}
 	}
@@ -187,7 +187,7 @@ func (t *Table) undo(v *view, left map[uint32][]found) (done bool, err error) {
 		}
 	}
 	counts, err := t.census(counted, left)
-	done = err == nil
+	done, namesMarked := err == nil, false
 	for i, c := range counts {
 		l := counted[i]
 		if c.unsure { // it stays barred, so that the living will hold still
@@ -196,6 +196,10 @@ func (t *Table) undo(v *view, left map[uint32][]found) (done bool, err error) {
 		}
 		l.recount(c, slices.ContainsFunc(left[l.ID()], found.wrote))
 		l.finishRecovery(left[l.ID()])
+		namesMarked = namesMarked || l.group.named() && l.Marked()
+	}
+	if namesMarked { // a restart marks a group's locks anyway, but not a name that the disk lacks
+		err = t.sys.sync()
 	}
 	return done, err
 }

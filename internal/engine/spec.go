@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -72,6 +73,16 @@ func overlap(groups []Spec) bool {
 	return len(offsets) != len(slices.Compact(offsets))
 }
 
+// EveryWord reports whether all of g's words in the bytes of a foreign file pass a test.
+func (g Spec) EveryWord(foreign []byte, test func(state uint64) bool) bool {
+	for i := range int64(g.Locks) {
+		if !test(wordAt(foreign, int(g.Offset+i*g.Stride)).Load()) {
+			return false
+		}
+	}
+	return true
+}
+
 // missing returns the wanted groups that the table lacks, or why it cannot get them.
 func (t *Table) missing(wanted []Spec) (missing []Spec, err error) {
 	v, err := t.refresh()
@@ -105,8 +116,9 @@ func (t *Table) addGroup(s Spec) error {
 				return err
 			}
 			g.counters.defined.Store(1)
+			// That has to be on disk before any hold is, or a restart would skip the group.
 			_, err := t.refresh()
-			return err
+			return errors.Join(err, t.sys.sync())
 		}
 		if err := t.grow(v, groupExtent|uint64(s.Locks)<<8); err != nil {
 			return err

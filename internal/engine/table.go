@@ -56,7 +56,6 @@ func newTable(sys system, d definition) (*Table, error) {
 	}
 	t := &Table{sys: sys, beside: d.beside, owners: d.owners, number: -1}
 	t.refusing.Store(true)
-	t.lists.all = map[listKey]*waitList{}
 	header := mem[versionAt:]
 	t.version = &carve[atom.Uint32](&header, 1)[0]
 	header = mem[sharedAt:]
