@@ -11,9 +11,54 @@ import (
 	"github.com/seglock/seglock/rwulock"
 )
 
-// Every process creates the same table, and each of its workers takes an owner.
-// For recovery from a killed process, see examples/recovery.
+// Every process opens the same file, and any of its goroutines locks any name.
 func Example() {
+	dir, err := os.MkdirTemp("", "example")
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer os.RemoveAll(dir)
+	ctx := context.Background()
+
+	table, err := locktable.Create(ctx, filepath.Join(dir, "app.locks"), locktable.Config{})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer table.Close()
+	hold, err := table.Lock(ctx, rwulock.Write, "alice", "bob")
+	if err != nil {
+		log.Fatal(err)
+	}
+	_, free, err := table.TryLock(rwulock.Read, "bob")
+	fmt.Println(free, err, hold.Unlock())
+	// Output: false <nil> <nil>
+}
+
+// The struct lies in the file, lock and all. For a repair, see examples/recovery.
+func ExampleEmbed() {
+	dir, err := os.MkdirTemp("", "example")
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer os.RemoveAll(dir)
+	ctx := context.Background()
+
+	type counter struct {
+		Lock rwulock.Lock
+		N    int64
+	}
+	c, table, err := locktable.Embed[counter](ctx, filepath.Join(dir, "counter"), locktable.EmbedOptions{AllTracked: true})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer table.Close()
+	err = table.Of(&c.Lock).Do(ctx, rwulock.Write, func(locktable.Hold) error { c.N++; return nil })
+	fmt.Println(c.N, err)
+	// Output: 1 <nil>
+}
+
+// An owner gives a group's locks the methods of package rwulock.
+func ExampleOwner() {
 	dir, err := os.MkdirTemp("", "example")
 	if err != nil {
 		log.Fatal(err)

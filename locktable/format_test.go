@@ -1,7 +1,11 @@
 package locktable
 
 import (
+	"bytes"
+	"compress/gzip"
+	"io"
 	"os"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -40,4 +44,36 @@ func TestVersion1InUseIsUnderstood(t *testing.T) {
 	require.Equal(t, "fair", status.Group)
 	require.True(t, status.Inconsistent)
 	require.Equal(t, []rwulock.Mode{rwulock.Update, rwulock.Write}, []rwulock.Mode{status.Holders[0].Mode, status.Waiters[0].Mode})
+}
+
+func TestVersion1IsReadWithoutAChangeAndThenMigrated(t *testing.T) {
+	for _, name := range []string{"testdata/v1.locks", "testdata/v1-in-use.locks"} {
+		before := proctest.Must(os.ReadFile(name))
+		path := fileWith(t, before)
+		view := proctest.Must(OpenReadOnly(path))
+		marked := len(proctest.Must(view.Status()))
+		require.NoError(t, view.Close())
+		require.Equal(t, before, proctest.Must(os.ReadFile(path)))
+
+		table := proctest.Must(Open(bg, path))
+		require.Len(t, proctest.Must(table.Status()), marked)
+		require.NoError(t, table.Close())
+		require.EqualValues(t, 2, proctest.Must(os.ReadFile(path))[8])
+	}
+}
+
+func TestVersion2Opens(t *testing.T) {
+	// It was created as version1 is, and "added" came later. It was closed cleanly, after
+	// writers of the name "alice" and of added[1] had been killed, and a wait had run out.
+	packed := proctest.Must(gzip.NewReader(bytes.NewReader(proctest.Must(os.ReadFile("testdata/v2.locks.gz")))))
+	table := proctest.Must(Open(bg, fileWith(t, proctest.Must(io.ReadAll(packed)))))
+	defer table.Close()
+	require.Equal(t, slices.Concat(version1.Groups, []Group{{Name: "added", Locks: 2}}), table.Config().Groups)
+	all := proctest.Must(table.Status())
+	require.Equal(t, []Status{{Group: "added", Index: 1, Inconsistent: true}, {Index: all[1].Index, Name: "alice", Inconsistent: true}}, all)
+	require.Equal(t, []uint64{1, 1, 1}, []uint64{table.Stats()["added"].Recovered, table.Stats()[""].Recovered, table.Stats()[""].TimedOut})
+	require.EqualValues(t, 4864, proctest.Must(table.Offset("offen für Java", 0)))
+	require.EqualValues(t, uint64(0x0123456789abcdef), proctest.Must(proctest.Must(table.NewOwner()).LockAt("added", 0)).Variable())
+	require.ErrorIs(t, table.Do(bg, rwulock.Read, []string{"alice"}, noWork), ErrInconsistent)
+	require.NoError(t, table.Do(bg, rwulock.Write, []string{"bob"}, noWork))
 }

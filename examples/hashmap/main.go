@@ -1,6 +1,7 @@
 // Hashmap is a hash map in a mapped file, with a lock in each segment's header:
 // read to look up, update to search, upgrade to write. The map is in map.go. This
-// file has several processes count the same keys in it, and checks the result.
+// file has one process killed in the middle of an insert, and several others count the
+// same keys. Then it checks the result.
 //
 //	go run ./examples/hashmap
 package main
@@ -21,10 +22,13 @@ const workers, keys, rounds = 4, 1000, 500
 func main() {
 	log.SetFlags(0)
 	var err error
-	if len(os.Args) == 3 && os.Args[1] == "worker" {
-		err = work(context.Background(), os.Args[2])
-	} else {
-		err = run(context.Background(), os.Stdout)
+	switch ctx := context.Background(); {
+	case len(os.Args) != 3:
+		err = run(ctx, os.Stdout)
+	case os.Args[1] == "victim":
+		err = dieInserting(ctx, os.Args[2])
+	default:
+		err = work(ctx, os.Args[2])
 	}
 	if err != nil {
 		log.Fatal("hashmap: ", err)
@@ -42,7 +46,7 @@ func run(ctx context.Context, out io.Writer) error {
 		return err
 	}
 
-	m, err := openMap(path)
+	m, err := openMap(ctx, path)
 	if err != nil {
 		return err
 	}
@@ -59,13 +63,18 @@ func run(ctx context.Context, out io.Writer) error {
 		total += count
 	}
 	fmt.Fprintf(out, "%d processes made %d updates to %d keys, and none was lost.\n", workers, total, keys)
-	return nil
+	entries, err := m.len(ctx)
+	fmt.Fprintf(out, "With the key that a killed writer had not yet counted, the map has %d.\n", entries)
+	return err
 }
 
 func runWorkers(ctx context.Context, path string) error {
 	self, err := os.Executable()
 	if err != nil {
 		return err
+	}
+	if out, err := exec.CommandContext(ctx, self, "victim", path).Output(); string(out) != "halfway\n" {
+		return fmt.Errorf("the victim did not get halfway: %w", err)
 	}
 	results := make(chan error)
 	for range workers {
@@ -79,9 +88,26 @@ func runWorkers(ctx context.Context, path string) error {
 	return err
 }
 
+// dieInserting is killed while it holds a write lock.
+func dieInserting(ctx context.Context, path string) error {
+	m, err := openMap(ctx, path)
+	if err != nil {
+		return err
+	}
+	self, err := os.FindProcess(os.Getpid())
+	if err != nil {
+		return err
+	}
+	m.halfway = func() {
+		fmt.Println("halfway")
+		log.Fatal(self.Kill())
+	}
+	return m.add(ctx, keys, 1)
+}
+
 // work counts every key, and looks it up while the others change it.
 func work(ctx context.Context, path string) error {
-	m, err := openMap(path)
+	m, err := openMap(ctx, path)
 	if err != nil {
 		return err
 	}

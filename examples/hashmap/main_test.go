@@ -10,7 +10,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	if len(os.Args) > 1 && os.Args[1] == "worker" {
+	if len(os.Args) > 1 && (os.Args[1] == "worker" || os.Args[1] == "victim") {
 		main()
 		return
 	}
@@ -20,11 +20,12 @@ func TestMain(m *testing.M) {
 func TestProcessesLoseNoUpdate(t *testing.T) {
 	var out strings.Builder
 	require.NoError(t, run(t.Context(), &out))
-	require.Equal(t, "4 processes made 2000000 updates to 1000 keys, and none was lost.\n", out.String())
+	require.Equal(t, "4 processes made 2000000 updates to 1000 keys, and none was lost.\n"+
+		"With the key that a killed writer had not yet counted, the map has 1001.\n", out.String())
 }
 
 func TestFullSegmentRefusesOnlyNewKeys(t *testing.T) {
-	m, err := openMap(filepath.Join(t.TempDir(), "map"))
+	m, err := openMap(t.Context(), filepath.Join(t.TempDir(), "map"))
 	require.NoError(t, err)
 	defer m.close()
 

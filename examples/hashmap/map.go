@@ -3,9 +3,9 @@ package main
 import (
 	"context"
 	"errors"
-	"unsafe"
+	"sync/atomic"
 
-	"github.com/seglock/seglock/offheap"
+	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -16,39 +16,57 @@ var errFull = errors.New("the key's segment is full")
 // A segment lies in the file as it is declared here. All zeros is empty and
 // unlocked, so a new file needs no setting up and nobody has to go first.
 type segment struct {
-	lock  rwulock.Lock
-	_     [56]byte // the lock gets a cache line to itself
-	slots [slotsPerSegment]slot
+	lock    rwulock.Lock
+	entries uint64
+	_       [48]byte // the header gets a cache line to itself
+	slots   [slotsPerSegment]slot
 }
 
-type slot struct{ used, key, value uint64 }
+// A slot is filled first and marked as used last, which the atomic store ensures. So a
+// writer that is killed leaves a whole entry or none.
+type slot struct {
+	key, value uint64
+	used       atomic.Bool
+}
 
-// A hashMap maps numbers to numbers for all processes that open its file.
-//
-// A process that is killed under a lock leaves that segment locked. The recovery
-// example shows the cure.
+// A hashMap maps numbers to numbers for all processes that open its file, and outlives
+// any of them being killed.
 type hashMap struct {
-	file     *offheap.File
 	segments *[segments]segment
+	table    *locktable.Table
+	halfway  func() // is called in the middle of each insert, to stage a kill there
 }
 
-func openMap(path string) (*hashMap, error) {
-	f, err := offheap.Create(path, int64(unsafe.Sizeof([segments]segment{})))
-	if err != nil {
-		return nil, err
+func openMap(ctx context.Context, path string) (m *hashMap, err error) {
+	m = &hashMap{halfway: func() {}}
+	m.segments, m.table, err = locktable.Embed[[segments]segment](ctx, path, locktable.EmbedOptions{AllTracked: true, Repair: m.repair})
+	return m, err
+}
+
+// repair runs under the write lock of a segment whose writer was killed. Only the count
+// of entries can be wrong.
+func (m *hashMap) repair(_ context.Context, name string) error {
+	for i := range m.segments {
+		if s := &m.segments[i]; m.table.Of(&s.lock).String() == name {
+			s.entries = 0
+			for j := range s.slots {
+				if s.slots[j].used.Load() {
+					s.entries++
+				}
+			}
+		}
 	}
-	// A mapping starts on a page boundary, and a segment holds no pointers.
-	return &hashMap{f, (*[segments]segment)(unsafe.Pointer(&f.Bytes()[0]))}, nil
+	return nil
 }
 
-// close unmaps the locks too, so every other call must have returned.
-func (m *hashMap) close() error { return m.file.Close() }
+// close unmaps the segments too, so every other call must have returned.
+func (m *hashMap) close() error { return m.table.Close() }
 
 // get looks a key up under the read lock.
 func (m *hashMap) get(ctx context.Context, key uint64) (value uint64, found bool, err error) {
 	s := m.segmentFor(key)
-	err = s.lock.Read(ctx, func() error {
-		if at := s.search(key); at != nil && at.used != 0 {
+	err = m.table.Of(&s.lock).Do(ctx, rwulock.Read, func(locktable.Hold) error {
+		if at := s.search(key); at != nil && at.used.Load() {
 			value, found = at.value, true
 		}
 		return nil
@@ -61,18 +79,33 @@ func (m *hashMap) get(ctx context.Context, key uint64) (value uint64, found bool
 // during the upgrade, so the slot that it found is still the right one.
 func (m *hashMap) add(ctx context.Context, key, n uint64) error {
 	s := m.segmentFor(key)
-	return s.lock.Update(ctx, func() error {
+	return m.table.Of(&s.lock).Do(ctx, rwulock.Update, func(h locktable.Hold) error {
 		at := s.search(key)
 		if at == nil {
 			return errFull
 		}
-		next := slot{used: 1, key: key, value: at.value + n}
-		if err := s.lock.Upgrade(ctx); err != nil {
+		if err := h.Upgrade(ctx); err != nil {
 			return err
 		}
-		*at = next
+		if at.used.Load() {
+			at.value += n
+			return nil
+		}
+		at.key, at.value = key, n
+		at.used.Store(true)
+		m.halfway()
+		s.entries++
 		return nil
 	})
+}
+
+// len counts the entries, a segment at a time.
+func (m *hashMap) len(ctx context.Context) (n uint64, err error) {
+	for i := 0; i < segments && err == nil; i++ {
+		s := &m.segments[i]
+		err = m.table.Of(&s.lock).Do(ctx, rwulock.Read, func(locktable.Hold) error { n += s.entries; return nil })
+	}
+	return n, err
 }
 
 func (m *hashMap) segmentFor(key uint64) *segment { return &m.segments[hash(key)%segments] }
@@ -81,7 +114,7 @@ func (m *hashMap) segmentFor(key uint64) *segment { return &m.segments[hash(key)
 func (s *segment) search(key uint64) *slot {
 	start := hash(key) / segments
 	for i := range uint64(slotsPerSegment) {
-		if at := &s.slots[(start+i)%slotsPerSegment]; at.used == 0 || at.key == key {
+		if at := &s.slots[(start+i)%slotsPerSegment]; !at.used.Load() || at.key == key {
 			return at
 		}
 	}

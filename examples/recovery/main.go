@@ -1,5 +1,5 @@
 // Recovery kills a worker process in the middle of a transfer, while it holds a
-// write lock of a lock table. The next transfer is told so, repairs the data, and
+// write lock. The next transfer first repairs the data, and then
 // goes on. The pattern to copy is in bank.go.
 //
 //	go run ./examples/recovery
@@ -38,7 +38,7 @@ func run(ctx context.Context, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	defer b.close()
+	defer b.table.Close()
 	// No other process is running at these moments, so no lock is needed to look.
 	show := func(event string) {
 		fmt.Fprintf(out, "%-40s alice=%d bob=%d repairs=%d\n", event, b.alice.Load(), b.bob.Load(), b.repairs)
@@ -89,7 +89,7 @@ func work(ctx context.Context, dir string) error {
 	if err != nil {
 		return err
 	}
-	defer b.close()
+	defer b.table.Close()
 	return b.transfer(ctx, 500, func() {
 		fmt.Println("halfway")
 		_, _ = io.Copy(io.Discard, os.Stdin)
