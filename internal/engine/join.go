@@ -128,12 +128,11 @@ func (t *Table) tidy(o origin) error {
 		s.seed.Store(uint64(t.sys.wall()))
 	}
 	if t.seed = s.seed.Load(); moved || old || embedded || s.dirty.Load() != 0 {
-		t.scrub(v, moved)
-	}
-	if old {
-		err = t.migrate()
-	} else if moved {
-		err = t.clearTail(v)
+		if t.scrub(v, moved); old {
+			err = t.migrate()
+		} else {
+			err = t.clearTail(v)
+		}
 	}
 	if err != nil {
 		return err
@@ -190,9 +189,7 @@ func (t *Table) scrub(v *view, moved bool) {
 		b.scrub()
 	}
 	for _, g := range v.names {
-		if moved {
-			t.dropBindings(g)
-		}
+		t.dropBindings(g)
 	}
 }
 
