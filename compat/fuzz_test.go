@@ -15,14 +15,15 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/word"
 )
 
 // exercise opens a file and, if that succeeds, uses it in every way. Nothing may
 // panic or hang, every error must be one that we name, and no lock may be left.
 func exercise(t *testing.T, path string, file []byte) {
 	require.NoError(t, os.WriteFile(path, file, 0o600))
+	known := []error{nil, ErrNotMap, ErrNotReady, ErrDamaged, errors.ErrUnsupported, ErrNotFound}
 	named := func(err error) {
-		known := []error{nil, ErrNotMap, ErrNotReady, ErrDamaged, errors.ErrUnsupported, ErrNotFound}
 		require.True(t, slices.ContainsFunc(known, func(k error) bool { return errors.Is(err, k) }), "%v", err)
 	}
 	expired, cancel := context.WithCancel(t.Context())
@@ -52,9 +53,36 @@ func exercise(t *testing.T, path string, file []byte) {
 	for i := range m.Header().Segments {
 		require.Zero(t, segmentAt(m, i).State())
 	}
+
+	// The writer's own errors come on top.
+	known = append(known, ErrLength, ErrFull, ErrTooLarge)
+	leave(m, Global, 0)
+	for i, key := range keys {
+		size, constant := m.data.ValueSize()
+		if !constant {
+			size = int64(i * 5)
+		}
+		if i%3 == 0 {
+			named(m.Remove(t.Context(), key))
+		} else if m.data.BulkSize < 1<<20 && size < 1<<20 {
+			named(m.Put(t.Context(), key, make([]byte, size)))
+		}
+	}
+	_, err = Verify(t.Context(), path, VerifyOptions{})
+	named(err)
+	for i := Global; i < min(m.Header().Segments, 4); i++ {
+		leave(m, i, word.Write>>(i&1))
+	}
+	o := forced
+	o.All, o.DropDamaged, o.SaveDir = true, true, t.TempDir()
+	report, err := Repair(t.Context(), path, o)
+	if named(err); err == nil && report.Complete() {
+		requireSound(t, path)
+		require.Len(t, contents(t, m), int(proctest.Must(m.Len(t.Context()))))
+	}
 }
 
-var fuzzSamples = []string{"tiers", "long-long", "aligned", "set", "3.27ea2", "nested-marshaller", "int-double", "replicated"}
+var fuzzSamples = []string{"tiers", "long-long", "aligned", "set", "3.27ea2", "nested-marshaller", "int-double", "replicated", "counters", "spilled-checksums", "custom-sizes"}
 
 // Mutating text at random seldom lands on the numbers that matter, so try those in turn.
 func TestEveryHeaderNumberAtItsBoundaries(t *testing.T) {

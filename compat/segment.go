@@ -167,3 +167,19 @@ func (s *Segment) All(ctx context.Context) iter.Seq2[Entry, error] {
 		}
 	}
 }
+
+// Peek is [Segment.All] without the lock, for a file that cannot be written: it works on a
+// map from [OpenReadOnly]. If anyone is writing to the segment, entries can be missing,
+// doubled or half written, and can change under the caller.
+func (s *Segment) Peek() iter.Seq2[Entry, error] {
+	return func(yield func(Entry, error) bool) {
+		defer runtime.KeepAlive(s)
+		err := offheap.ErrClosed
+		if !s.m.file.Closed() {
+			err = s.m.data.Walk(s.index, func(key, value []byte) bool { return yield(Entry{key, value}, nil) })
+		}
+		if err != nil {
+			yield(Entry{}, segmentError(s.index, err))
+		}
+	}
+}

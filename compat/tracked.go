@@ -24,7 +24,7 @@ const globalGroup = "global"
 // If the process dies while another has the map open in this way, that one undoes the
 // read locks and waits that it provably had, while JVMs run on.
 // Its update and write locks, and whatever is in doubt, are reported by
-// [locktable.Table.Status] and left as they are. Nothing is known of a dead JVM's
+// [locktable.Table.Status] and left for [Repair] or [Map.AutoRepair]. Nothing is known of a dead JVM's
 // holds, nor of those taken through [Open].
 //
 // A tracked Map is used like any other, but can release only its own holds.

@@ -16,7 +16,9 @@ import (
 	"github.com/seglock/seglock/rwulock"
 )
 
-func TestMain(m *testing.M) { proctest.Main(m, map[string]proctest.Role{"use": use}) }
+func TestMain(m *testing.M) {
+	proctest.Main(m, map[string]proctest.Role{"use": use, "open": keepOpen, "stop": stopInPut, "journal": writeWithJournal})
+}
 
 // A usage is a way to have the segment of duelKey locked while fn runs.
 type usage struct {

@@ -7,7 +7,9 @@ import (
 	"fmt"
 
 	"github.com/seglock/seglock/internal/chronicle"
+	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/wait"
+	"github.com/seglock/seglock/rwulock"
 )
 
 // Put gives key a value, whether or not it has one. It allocates nothing.
@@ -155,14 +157,22 @@ func (w *writer) makeRoom(ctx context.Context, n int, cause error) error {
 
 // holdGlobal calls fn under the global lock, which is taken after a segment's.
 func (m *Map) holdGlobal(ctx context.Context, fn func() error) error {
-	global, err := m.GlobalLock()
-	if err == nil {
-		err = global.WriteLock(ctx)
+	var unlock func() error
+	var err error
+	if m.tracker != nil {
+		var h engine.Hold
+		h, err = m.tracker.global.Acquire(ctx, engine.Request{Mode: rwulock.Write})
+		unlock = h.Unlock
+	} else {
+		var global *rwulock.Handle
+		if global, err = m.GlobalLock(); err == nil {
+			unlock, err = global.WriteUnlock, global.WriteLock(ctx)
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("global lock: %w", err)
 	}
-	return wait.Holding(fn, global.WriteUnlock)
+	return wait.Holding(fn, unlock)
 }
 
 func (w *writer) remove(ctx context.Context) error {

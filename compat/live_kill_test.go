@@ -1,0 +1,275 @@
+package compat
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/seglock/seglock/internal/jvm"
+	"github.com/seglock/seglock/internal/mapped"
+	"github.com/seglock/seglock/internal/proctest"
+)
+
+var (
+	kills      = flag.Int("kills", 0, "how many writers each kill test kills, if not a few")
+	killSeed   = flag.Uint64("seed", 1, "of the kill tests")
+	killedOn   = flag.String("release", jvm.Current, "of Chronicle Map, for the kill tests")
+	exhaustive = flag.Bool("exhaustive", false, "stop every repair at every store, and not a few of each kind")
+)
+
+// A writer in the kill tests has the keys that leave one remainder by three. For each key a
+// journal has the version that was last begun, and the one last acknowledged. Zero is a removal.
+const (
+	journalKeys      = 900
+	victim, survivor = 0, 1
+)
+
+func versionOf(key, version int64) string {
+	return fmt.Sprintf("%d:%d:%s", key, version, strings.Repeat(string(rune('a'+version%26)), int(version%200)))
+}
+
+func mapJournal(path string) (*mapped.File, []byte) {
+	f := proctest.Must(mapped.Open(path, mapped.Options{}))
+	return f, proctest.Must(f.Map(0, 16*journalKeys))
+}
+
+func keepOpen(args []string) error {
+	defer proctest.Must(OpenTracked(context.Background(), args[0])).Close()
+	fmt.Println("open")
+	proctest.Hear()
+	return nil
+}
+
+// stopInPut stops before a given store of a put that needs a new tier.
+func stopInPut(args []string) error {
+	m, stores := proctest.Must(OpenTracked(context.Background(), args[0])), proctest.Must(strconv.Atoi(args[1]))
+	m.data.BeforeStore = func() {
+		if stores--; stores == 0 {
+			fmt.Println("stopped")
+			proctest.Hear()
+		}
+	}
+	return m.Put(context.Background(), []byte("new"), make([]byte, 370))
+}
+
+func writeWithJournal(args []string) error {
+	ctx, open := context.Background(), map[string]opener{"plain": Open, "tracked": OpenTracked}[args[3]]
+	m := proctest.Must(As[int64, string](proctest.Must(open(ctx, args[0]))))
+	_, notes := mapJournal(args[1])
+	r := rand.New(rand.NewPCG(proctest.Must(strconv.ParseUint(args[2], 10, 64)), 0))
+	fmt.Println("writing")
+	for {
+		key, version := r.Int64N(journalKeys/3)*3+victim, r.Int64N(1<<30)*min(r.Int64N(8), 1)
+		value := versionOf(key, version)
+		wordAt(notes, 16*key).Store(uint64(version))
+		var err error
+		if version == 0 {
+			err = m.Remove(ctx, key)
+		} else {
+			err = m.Put(ctx, key, value)
+		}
+		if err != nil && !errors.Is(err, ErrNotFound) {
+			return err
+		}
+		wordAt(notes, 16*key+8).Store(uint64(version))
+	}
+}
+
+// A killing is a map that a JVM reads and writes throughout, while others are killed.
+type killing struct {
+	*rand.Rand
+	t             *testing.T
+	p             *jvm.Peer
+	m             *Map
+	path, journal string
+	notes         []byte
+	counts        map[string]int
+}
+
+// The map is far too small, so that writers keep moving entries and adding tiers.
+const killingShape = "value=string segments=4 entries=64 bloat=900 chunkSize=8 entriesPerSegment=16 chunksPerTier=64"
+
+// renew begins with an empty map, since a full one no longer grows.
+func (k *killing) renew(open opener) {
+	if k.m != nil {
+		k.finish()
+	}
+	dir := k.t.TempDir()
+	k.path, k.journal = filepath.Join(dir, "map.cm3"), filepath.Join(dir, "journal")
+	require.NoError(k.t, os.WriteFile(k.journal, make([]byte, 16*journalKeys), 0o600))
+	var f *mapped.File
+	f, k.notes = mapJournal(k.journal)
+	k.t.Cleanup(func() { f.Close() })
+	k.p.Do("open", k.path, options(killingShape))
+	k.m = mustOpen(k.t, open, k.path)
+}
+
+func (k *killing) startSurvivor() {
+	k.p.Do("start", "load", "journal", k.journal, survivor, journalKeys, 0, k.Int64())
+}
+
+func (k *killing) finish() {
+	k.p.Do("stop", "load")
+	k.check(survivor)
+	requireSame(k.t, k.m, askJava(k.p))
+	requireFree(k.t, k.m)
+	require.NoError(k.t, k.m.Close())
+	k.m = nil
+}
+
+// check requires each of a writer's keys to be as acknowledged, or else to have been in the writing.
+func (k *killing) check(writer int64) {
+	m, inFlight := proctest.Must(As[int64, string](k.m)), 0
+	for key := writer; key < journalKeys; key += 3 {
+		begun, acknowledged := int64(binary.LittleEndian.Uint64(k.notes[16*key:])), int64(binary.LittleEndian.Uint64(k.notes[16*key+8:]))
+		var has int64
+		if value, err := m.Get(k.t.Context(), key); !errors.Is(err, ErrNotFound) {
+			require.NoError(k.t, err)
+			has = proctest.Must(strconv.ParseInt(strings.Split(value, ":")[1], 10, 64))
+			require.Equal(k.t, versionOf(key, has), value)
+		}
+		if begun == acknowledged {
+			require.Equal(k.t, acknowledged, has, "key %d", key)
+			continue
+		}
+		inFlight++
+		require.Contains(k.t, []int64{0, begun, acknowledged}, has, "key %d", key)
+		copy(k.notes[16*key:], AppendLong(long(has), has))
+	}
+	require.LessOrEqual(k.t, inFlight, 1)
+}
+
+// awaited returns the lock for which the survivor is spinning, "segment" or "global", or else ""
+// once it has made so many changes that no segment can be stuck.
+func (k *killing) awaited() (lock string) {
+	from := k.p.Do("progress", "load").Int("")
+	var since jvm.Reply
+	proctest.Until(k.t, "the survivor goes on or waits", func() bool {
+		now := k.p.Do("spinning", "load")
+		if lock = ""; now.Int("progress") > from+100 {
+			return true
+		}
+		if len(now.Rows) == 0 || len(since.Rows) == 0 || now.Int("progress") != since.Int("progress") {
+			since = now
+			return false
+		}
+		lock = now.Rows[0][0]
+		return lock == since.Rows[0][0] && time.Duration(now.Int("cpu")-since.Int("cpu")) > 2*time.Millisecond
+	})
+	return lock
+}
+
+// repair follows a kill. In place of a long observation, which would make sure that a hold is not
+// the survivor's, it waits until that is stuck itself.
+func (k *killing) repair() {
+	k.counts["kills"]++
+	for lock, first := k.awaited(), true; lock != ""; lock, first = k.awaited(), false {
+		if first {
+			k.counts["kills that left the map stuck"]++
+		}
+		o := RepairOptions{Observation: time.Nanosecond}
+		if lock == "global" { // it holds a segment meanwhile
+			o.Segments = []int{Global}
+		}
+		// A tracked writer gets a chance to be proven dead.
+		o.Force = k.m.tracker == nil || !proctest.Must(k.plan(o)).Complete()
+		if o.Force && k.m.tracker != nil && first {
+			k.counts["kills of a tracked writer that needed force"]++
+		}
+		for _, l := range proctest.Must(Repair(k.t.Context(), k.path, o)).Locks {
+			if l.Left != "" {
+				continue
+			}
+			k.counts["entries lost"] += l.Lost
+			for _, f := range l.Faults {
+				k.counts["faults of kind "+f.Kind]++
+			}
+			if l.Segment == Global && l.State != 0 {
+				k.counts["global locks"]++
+			}
+		}
+	}
+	// A tier is adopted only once each holder is seen to go on, which a short observation can miss.
+	for _, l := range mustRepair(k.t, k.path, RepairOptions{Observation: proctest.Patience}).Locks {
+		k.counts["faults of kind "+l.Faults[0].Kind]++
+	}
+	requireSound(k.t, k.path)
+	k.check(victim)
+}
+
+func (k *killing) plan(o RepairOptions) (*RepairReport, error) {
+	require.NoError(k.t, k.m.Table().Recover(k.t.Context()))
+	o.DryRun = true
+	return Repair(k.t.Context(), k.path, o)
+}
+
+func newKilling(t *testing.T) *killing {
+	k := &killing{Rand: rand.New(rand.NewPCG(*killSeed, 0)), t: t, p: jvm.StartVersion(t, *killedOn), counts: map[string]int{}}
+	k.warmUp(k.p)
+	t.Cleanup(func() { t.Logf("seed %d: %s", *killSeed, proctest.Must(json.Marshal(k.counts))) })
+	return k
+}
+
+// warmUp has a JVM load its classes, which it would else do under the global lock.
+func (k *killing) warmUp(p *jvm.Peer) {
+	p.Do("open", newPath(k.t), options(killingShape))
+	p.Do("churn", 30, 60, 1)
+}
+
+func (k *killing) awaitRandomMoment() {
+	time.Sleep(time.Duration(k.Int64N(int64(4 * time.Millisecond))))
+}
+
+func TestLiveKillsOfAGoWriter(t *testing.T) {
+	k := newKilling(t)
+	for i := range cmp.Or(*kills, 50) {
+		how := []string{"plain", "tracked"}[i/25%2]
+		if i%25 == 0 {
+			k.renew(map[string]opener{"plain": Open, "tracked": OpenTracked}[how])
+			k.startSurvivor()
+		}
+		child := proctest.Start(t, "journal", k.path, k.journal, fmt.Sprint(k.Uint64()), how)
+		child.Expect("writing")
+		k.awaitRandomMoment()
+		child.Kill()
+		require.Equal(t, -1, child.Cmd.ProcessState.ExitCode(), "%v", child.Wait())
+		stuck := k.counts["kills that left the map stuck"]
+		k.repair()
+		if how == "tracked" {
+			k.counts["kills of a tracked writer that left the map stuck"] += k.counts["kills that left the map stuck"] - stuck
+		}
+	}
+	k.finish()
+	require.Positive(t, k.counts["kills that left the map stuck"])
+}
+
+func TestLiveKillsOfAJVM(t *testing.T) {
+	k := newKilling(t)
+	for i := 0; i < cmp.Or(*kills, 3) || k.counts["kills that left the map stuck"] == 0; i++ {
+		k.renew(Open)
+		p := jvm.StartVersion(t, *killedOn)
+		k.warmUp(p)
+		p.Do("open", k.path, options(killingShape))
+		k.startSurvivor()
+		p.Do("start", "load", "journal", k.journal, victim, journalKeys, 0, k.Int64())
+		rounds := 1 + k.Int64N(1<<k.IntN(14)) // while the map grows, or after
+		proctest.Until(t, "the victim is at work", func() bool { return p.Do("progress", "load").Int("") >= rounds })
+		k.awaitRandomMoment()
+		p.Kill()
+		k.repair()
+		k.finish()
+	}
+}

@@ -1,0 +1,411 @@
+package compat
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/seglock/seglock/internal/chronicle"
+	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/rwulock"
+)
+
+// forced is for a file in which no living process holds a lock.
+var forced = RepairOptions{Force: true, Observation: time.Nanosecond}
+
+func mustRepair(t testing.TB, path string, o RepairOptions) *RepairReport {
+	t.Helper()
+	report, err := Repair(t.Context(), path, o)
+	require.NoError(t, err)
+	require.True(t, report.Complete(), "%+v", report)
+	return report
+}
+
+func leave(m *Map, index int, bits uint64) { m.wordOf(index).Store(bits) }
+
+// A stage is a file on which one image after another is tried.
+type stage struct {
+	path string
+	file *os.File
+}
+
+func newStage(t *testing.T) stage {
+	path := filepath.Join(proctest.LeasableDir(t), "map.cm3")
+	file := proctest.Must(os.Create(path))
+	t.Cleanup(func() { file.Close() })
+	return stage{path, file}
+}
+
+func (s stage) show(t testing.TB, image []byte) *Map {
+	proctest.Must(s.file.WriteAt(image, 0))
+	require.NoError(t, s.file.Truncate(int64(len(image))))
+	return proctest.Must(Open(t.Context(), s.path))
+}
+
+// imagesOf returns the file as a kill before each store of fn would leave it, each once.
+func imagesOf(t testing.TB, m *Map, fn func()) (images [][]byte) {
+	m.data.BeforeStore = func() {
+		if image := readFile(t, pathOf(m)); len(images) == 0 || !bytes.Equal(image, images[len(images)-1]) {
+			images = append(images, image)
+		}
+	}
+	fn()
+	m.data.BeforeStore = nil
+	return images
+}
+
+// repairOn is Repair on an open map, whose stores can be watched.
+func repairOn(t testing.TB, m *Map) *RepairReport {
+	r := newRepairer(forced)
+	r.m = m
+	locks := proctest.Must(r.choose(m))
+	stuck := proctest.Must(r.sight(locks))
+	r.unused = nil // which saves the observations
+	require.NoError(t, errors.Join(r.run(t.Context(), locks, stuck), r.closeSaveFile()))
+	require.True(t, r.report.Complete(), "%+v", r.report)
+	return r.report
+}
+
+func TestAWriterAndItsRepairStoppedAtEveryStore(t *testing.T) {
+	changes := map[string]int{"3.20.84": 90, "long-long": 25, "int-double": 25, "aligned": 15, "set": 15, "counters": 15, "long-values": 10}
+	met := map[string]int{}
+	for name, n := range changes {
+		m, scene := openSample(t, name), newStage(t)
+		w := newWalk(t, m, 7)
+		for i := range n {
+			key, value := w.next()
+			if name == "3.20.84" && i%10 == 9 {
+				value = make([]byte, 300)
+			}
+			before := maps.Clone(w.want)
+			images := imagesOf(t, m, func() { w.apply(t, key, value) })
+			check := func(got *Map) {
+				after := contents(t, got)
+				v, present := after[string(key)]
+				old, existed := before[string(key)]
+				if m.header.Checksums && !m.data.Flyweight() {
+					require.True(t, !present || existed && v == old || value != nil && v == string(value), "%s: a torn value", name)
+				} else if _, constant := m.data.ValueSize(); constant && value != nil {
+					require.True(t, present || !existed, "%s: nothing tells against the entry", name)
+				}
+				if delete(after, string(key)); existed {
+					after[string(key)] = old
+				}
+				require.Equal(t, before, after)
+				requireFree(t, got)
+				requireSound(t, scene.path)
+				require.NoError(t, got.Close())
+			}
+			for _, image := range images {
+				killed := scene.show(t, image)
+				var report *RepairReport
+				again := imagesOf(t, killed, func() { report = repairOn(t, killed) })
+				check(killed)
+				fresh := false
+				for _, l := range report.Locks {
+					for _, f := range l.Faults {
+						text := strings.Map(func(r rune) rune { return max(r, '9') }, f.Text)
+						text = strings.Join(strings.FieldsFunc(text, func(r rune) bool { return r == '9' }), " ")
+						met[text]++
+						fresh = fresh || met[text] <= 8
+					}
+				}
+				if fresh || *exhaustive {
+					for _, image := range again {
+						killed := scene.show(t, image)
+						repairOn(t, killed)
+						check(killed)
+					}
+				}
+			}
+			runtime.GC() // which unmaps
+		}
+	}
+	seen := strings.Join(slices.Collect(maps.Keys(met)), "\n")
+	for _, want := range []string{"has two slots", "comes twice", "match its checksum", "as taken", "as free", "entries and has", "no segment", "first free tier", "size of the store"} {
+		require.Contains(t, seen, want)
+	}
+}
+
+// countersOf returns where an extra tier's counters lie.
+func countersOf(m *Map, tier uint64) int64 {
+	return m.data.BulksAt() + (int64(tier)-int64(m.header.Segments)-1)*m.data.TierSize + m.data.CountersAt
+}
+
+// lastLink returns where the last link of a segment's chain lies.
+func lastLink(m *Map, file []byte, segment int) int64 {
+	at := m.data.SegmentAt(segment) + 16
+	for next := binary.LittleEndian.Uint64(file[at:]); next != 0; next = binary.LittleEndian.Uint64(file[at:]) {
+		at = countersOf(m, next)
+	}
+	return at
+}
+
+// Java takes a tier under the global lock, and links it later. Meanwhile, and after its
+// death, other segments take the following ones.
+func TestAJVMKilledWhileItLinksATier(t *testing.T) {
+	for _, linked := range []bool{false, true} {
+		l, file := openSample(t, "tiers"), sampleBytes(t, "tiers")
+		state := file[l.data.GlobalAt:]
+		taken := uint64(state[11])
+		state[11]++
+		state[16]++
+		if linked {
+			binary.LittleEndian.PutUint64(file[lastLink(l, file, 1):], taken)
+		}
+		m := mustOpen(t, Open, writeFile(t, file))
+		for n := int64(0); m.data.Global() == mustOpen(t, OpenReadOnly, writeFile(t, file)).data.Global(); n++ {
+			if m.SegmentFor(long(n)).Index() == 0 {
+				require.NoError(t, m.Put(t.Context(), long(n), make([]byte, 300)))
+			}
+		}
+		want := contents(t, l)
+		for e := range segmentAt(m, 0).All(t.Context()) {
+			want[string(e.Key)] = string(e.Value)
+		}
+		leave(m, 1, word.Update)
+		for _, image := range append(imagesOf(t, m, func() { repairOn(t, m) }), readFile(t, pathOf(m))) {
+			again := mustOpen(t, Open, writeFile(t, image))
+			mustRepair(t, pathOf(again), forced)
+			requireSound(t, pathOf(again))
+			require.Equal(t, want, contents(t, again))
+			require.Equal(t, proctest.Must(segmentAt(l, 1).Counters()).Tiers+1, proctest.Must(segmentAt(again, 1).Counters()).Tiers)
+		}
+	}
+}
+
+func TestAnOrphanGoesIntoTheMiddleOfAChain(t *testing.T) {
+	file, l := sampleBytes(t, "tiers"), openSample(t, "tiers")
+	file[l.data.GlobalAt+11]++
+	file[l.data.GlobalAt+16]++
+	m := mustOpen(t, Open, writeFile(t, file))
+	for n := range int64(8) {
+		require.NoError(t, m.Put(t.Context(), long(n), make([]byte, 300)))
+	}
+	want := contents(t, m)
+	require.Contains(t, proctest.Must(Verify(t.Context(), pathOf(m), VerifyOptions{})).Faults[0].Text, "in no segment's chain")
+	for _, image := range append(imagesOf(t, m, func() { repairOn(t, m) }), readFile(t, pathOf(m))) {
+		again := mustOpen(t, Open, writeFile(t, image))
+		mustRepair(t, pathOf(again), forced)
+		requireSound(t, pathOf(again))
+		require.Equal(t, want, contents(t, again))
+	}
+}
+
+// tear changes a value without its checksum.
+func tear(t testing.TB, m *Map, key []byte) (segment int) {
+	var e chronicle.Entry
+	segment = m.SegmentFor(key).Index()
+	require.NoError(t, m.find(segment, m.data.Hash(key), key, &e))
+	e.Value()[0] ^= 0x40
+	return segment
+}
+
+func TestWhatIsRemovedIsSavedAndCanBePutBack(t *testing.T) {
+	m := openSample(t, "long-long")
+	leave(m, tear(t, m, long(5)), word.Write)
+	path, before := pathOf(m), readFile(t, pathOf(m))
+
+	report := proctest.Must(Repair(t.Context(), path, RepairOptions{Observation: time.Millisecond}))
+	require.False(t, report.Complete())
+	require.Contains(t, report.Locks[0].Left, "not proven dead")
+	plan := mustRepair(t, path, RepairOptions{Force: true, DryRun: true, Observation: time.Millisecond})
+	_, err := Repair(t.Context(), path, RepairOptions{Force: true, Observation: time.Millisecond, SaveDir: newPath(t)})
+	require.ErrorContains(t, err, "save the entries")
+	require.Equal(t, before, readFile(t, path))
+	require.Len(t, proctest.Must(os.ReadDir(filepath.Dir(path))), 1)
+
+	report = mustRepair(t, path, forced)
+	require.Equal(t, plan.Locks, report.Locks)
+	require.Equal(t, 1, report.Locks[0].Lost)
+	require.Equal(t, long(5), report.Locks[0].Faults[0].Key)
+	require.ErrorIs(t, m.View(t.Context(), long(5), nil), ErrNotFound)
+
+	saved := readFile(t, report.Saved)
+	_, err = m.Restore(t.Context(), writeFile(t, append(saved, "{}\n"...)))
+	require.ErrorContains(t, err, ":2: not an entry")
+	require.Equal(t, RestoreStats{Restored: 1}, proctest.Must(m.Restore(t.Context(), writeFile(t, append(saved, saved[:20]...)))))
+	require.Equal(t, RestoreStats{Present: 1}, proctest.Must(m.Restore(t.Context(), report.Saved)))
+	require.EqualValues(t, 5^0x40, getLong(t, m, 5))
+	require.Empty(t, mustRepair(t, path, forced).Locks)
+}
+
+func TestDamageThatNoKillExplainsIsLeft(t *testing.T) {
+	m := openSample(t, "wide-slots")
+	tear(t, m, long(1))
+	tear(t, m, long(2))
+	require.Empty(t, mustRepair(t, pathOf(m), forced).Locks, "nobody holds the segment")
+	leave(m, 0, word.Write)
+	before, o := readFile(t, pathOf(m)), forced
+	require.Contains(t, proctest.Must(Repair(t.Context(), pathOf(m), o)).Locks[0].Left, "2 entries would be lost")
+	require.Equal(t, before, readFile(t, pathOf(m)))
+
+	leave(m, 0, 0)
+	o.All, o.DropDamaged = true, true
+	require.Equal(t, 2, mustRepair(t, pathOf(m), o).Locks[0].Lost)
+	require.EqualValues(t, 38, requireSound(t, pathOf(m)).Entries)
+
+	file := patched(sampleBytes(t, "tiers"), openSample(t, "tiers").data.SegmentAt(0)+16, 200)
+	m = mustOpen(t, Open, writeFile(t, file))
+	leave(m, 0, word.Write)
+	before = readFile(t, pathOf(m))
+	require.Contains(t, proctest.Must(Repair(t.Context(), pathOf(m), o)).Locks[0].Left, "no killed writer explains")
+	require.Equal(t, before, readFile(t, pathOf(m)))
+}
+
+func TestStaleChecksumsOfValueInterfacesStay(t *testing.T) {
+	m := openSample(t, "long-values")
+	for key := range int64(20) {
+		leave(m, tear(t, m, long(key)), word.Write)
+	}
+	for _, l := range mustRepair(t, pathOf(m), forced).Locks {
+		require.Zero(t, l.Removed)
+		require.Positive(t, l.Unchecked)
+	}
+	v := requireSound(t, pathOf(m))
+	require.Equal(t, [2]int64{20, 20}, [2]int64{v.Entries, v.Unchecked})
+}
+
+func TestWithoutChecksumsAHalfWrittenSizeCostsOnlyItsEntry(t *testing.T) {
+	file := withHeader(t, sampleBytes(t, "wide-slots"), strings.NewReplacer("checksumEntries: true", "checksumEntries: false").Replace)
+	for _, size := range [][]byte{{0xff}, {0xff, 0xff, 0xff, 0x7f}} {
+		m := mustOpen(t, Open, writeFile(t, file))
+		want := contents(t, m)
+		copy(m.data.Mem[m.data.TierAt(0)+m.data.ChunksAt+8:], size) // of the first entry
+		leave(m, 0, word.Write)
+		report := mustRepair(t, pathOf(m), forced)
+		delete(want, string(long(0)))
+		require.Equal(t, want, contents(t, m))
+		require.Contains(t, string(readFile(t, report.Saved)), `"key":"0000000000000000"`)
+	}
+}
+
+func TestEveryWordThatTheDeadCanLeave(t *testing.T) {
+	words := []uint64{word.Update, word.Write, 3, word.Waiter, word.Write | 2*word.Waiter, word.Update | word.Waiter | 2, word.Write | 5, 1 << 63}
+	for _, bits := range words {
+		for _, index := range []int{Global, 2} {
+			for _, tracked := range []bool{false, true} {
+				at := openSample(t, "long-long").data.SegmentAt(2)
+				if index == Global {
+					at = openSample(t, "long-long").data.GlobalAt
+				}
+				path, what := filepath.Join(proctest.LeasableDir(t), "map.cm3"), fmt.Sprintf("%#x on %d, tracked: %t", bits, index, tracked)
+				file := patched(sampleBytes(t, "long-long"), at, long(int64(bits))...)
+				require.NoError(t, os.WriteFile(path, file, 0o600))
+				if tracked {
+					proctest.Start(t, "open", path).Expect("open")
+				} else if runtime.GOOS == "linux" {
+					require.Equal(t, kindLock, proctest.Must(Verify(t.Context(), path, VerifyOptions{})).Faults[0].Kind)
+					require.Equal(t, "unused", mustRepair(t, path, RepairOptions{}).Locks[0].Proof, what)
+					require.Zero(t, mustOpen(t, OpenReadOnly, path).stateOf(index), what)
+					require.NoError(t, os.WriteFile(path, file, 0o600))
+				}
+				m := mustOpen(t, Open, path)
+				o := forced
+				o.Shown = map[int]rwulock.State{index: rwulock.State(bits + word.Waiter)}
+				require.Contains(t, proctest.Must(Repair(t.Context(), path, o)).Locks[0].Left, "the word is", what)
+				require.EqualValues(t, bits, m.stateOf(index), what)
+				o.Shown[index] = rwulock.State(bits)
+				require.Equal(t, "forced", mustRepair(t, path, o).Locks[0].Proof, what)
+				requireFree(t, m)
+			}
+		}
+	}
+}
+
+func TestForceSparesTheLiving(t *testing.T) {
+	o := RepairOptions{Force: true, Observation: time.Second}
+	for name, c := range map[string]struct {
+		dead   uint64
+		living func(ctx context.Context, m *Map) error
+	}{
+		"a writer that waits for a dead one": {word.Write, func(ctx context.Context, m *Map) error {
+			return m.SegmentFor(long(1)).Write(ctx, func() error { return nil })
+		}},
+		"a put that waits for a dead reader": {word.Reader, func(ctx context.Context, m *Map) error { return m.Put(ctx, long(1), long(2)) }},
+		"one that holds a lower segment meanwhile": {word.Write, func(ctx context.Context, m *Map) error {
+			return m.Hold(ctx, rwulock.Write, []int{0, m.SegmentFor(long(1)).Index()}, func() error { return nil })
+		}},
+	} {
+		for _, open := range []opener{Open, OpenTracked} {
+			t.Run(name, func(t *testing.T) {
+				t.Parallel()
+				m := mustOpen(t, open, samplePath(t, "long-long"))
+				s := m.SegmentFor(long(1))
+				require.NotZero(t, s.Index())
+				leave(m, s.Index(), c.dead)
+				done := async(func() error { return c.living(t.Context(), m) })
+				untilWaiting(t, s)
+				require.Len(t, mustRepair(t, pathOf(m), o).Locks, 1)
+				require.NoError(t, <-done)
+				requireFree(t, m)
+			})
+		}
+	}
+	m := mustOpen(t, OpenTracked, samplePath(t, "long-long"))
+	for _, mode := range modes {
+		require.NoError(t, m.Hold(t.Context(), mode, []int{1}, func() error {
+			require.Equal(t, livingHolder, proctest.Must(Repair(t.Context(), pathOf(m), forced)).Locks[0].Left)
+			return nil
+		}))
+	}
+}
+
+func TestOneRepairAtATime(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("only Linux has a file lock that JVMs do not see")
+	}
+	m := openSample(t, "long-long")
+	release := proctest.Must(excludeRepairs(m.file.OS()))
+	_, err := Repair(t.Context(), pathOf(m), forced)
+	require.ErrorIs(t, err, ErrRepairing)
+	require.NoError(t, release())
+	mustRepair(t, pathOf(m), forced)
+}
+
+func TestADeadTrackedWriterNeedsNoForce(t *testing.T) {
+	for _, automatic := range []bool{false, true} {
+		for _, stores := range []string{"2", "12"} { // the first leaves the global lock held too
+			m := mustOpen(t, OpenTracked, samplePath(t, "tiers"))
+			want, reports := contents(t, m), make(chan *RepairReport, 2)
+			ctx, cancel := context.WithCancel(t.Context())
+			ended := async(func() error {
+				if !automatic {
+					return context.Canceled
+				}
+				return m.AutoRepair(ctx, AutoRepairOptions{Report: func(r *RepairReport, _ error) { reports <- r }})
+			})
+			child := proctest.Start(t, "stop", pathOf(m), stores)
+			child.Expect("stopped")
+			require.Equal(t, stores == "2", m.GlobalState() != 0)
+			child.Kill()
+			if !automatic {
+				proctest.Until(t, "the plan needs no force", func() bool {
+					require.NoError(t, m.Table().Recover(ctx))
+					return proctest.Must(Repair(ctx, pathOf(m), RepairOptions{DryRun: true})).Complete()
+				})
+				reports <- mustRepair(t, pathOf(m), RepairOptions{})
+			}
+			require.Equal(t, "tracked", (<-reports).Locks[0].Proof)
+			require.Equal(t, want, contents(t, m))
+			proctest.Until(t, "the map is sound", func() bool { return len(proctest.Must(Verify(ctx, pathOf(m), VerifyOptions{})).Faults) == 0 })
+			requireFree(t, m)
+			cancel()
+			require.ErrorIs(t, <-ended, context.Canceled)
+		}
+	}
+	require.ErrorIs(t, openSample(t, "tiers").AutoRepair(t.Context(), AutoRepairOptions{}), errors.ErrUnsupported)
+}
