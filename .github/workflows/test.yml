@@ -14,6 +14,8 @@ jobs:
     timeout-minutes: 30
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # the first release is built from the history
       - uses: actions/setup-go@v5
         with:
           go-version: "1.26"
@@ -22,4 +24,4 @@ jobs:
           distribution: temurin
           java-version: "17"
           cache: maven
-      - run: scripts/test
+      - run: bash .ci/run
