@@ -50,23 +50,19 @@ func (f *File) open(ctx context.Context) (err error) {
 	}
 	if f.tablePath, err = locktable.SidePath(f.path); m != nil {
 		f.m = m
-		f.groups = []locktable.Group{
-			{Name: GlobalGroup, Locks: 1, Outsiders: true},
-			{Name: compat.SegmentGroup, Locks: m.Header().Segments, Outsiders: true},
-		}
 	}
 	if err != nil {
 		return err
 	}
 	words := f.path
 	if m != nil {
-		f.attach()
+		f.reopenSideTable()
 	} else if words, err = f.openTable(); errors.Is(err, locktable.ErrNotTable) {
 		return fmt.Errorf("%w, and it is %w", notMap, locktable.ErrNotTable)
 	} else if err != nil {
 		return err
 	}
-	if m == nil && words != f.tablePath && ofAMap(f.groups) {
+	if f.readGroups(); m == nil && words != f.tablePath && isMapSideTable(f.groups) {
 		if err := stillAMap(ctx, words); err != nil {
 			return err
 		}
@@ -78,15 +74,37 @@ func (f *File) open(ctx context.Context) (err error) {
 	return err
 }
 
-// ofAMap reports whether a side table is one that compat.OpenTracked has made.
-func ofAMap(groups []locktable.Group) bool {
+// isMapSideTable reports whether a side table is one that compat.OpenTracked has made.
+func isMapSideTable(groups []locktable.Group) bool {
 	const leastStride = 32 // the size of a segment's header
-	if len(groups) == 0 || len(groups) > 1 && groups[1].Name != GlobalGroup {
+	if len(groups) == 0 || len(groups) > 1 && !slices.ContainsFunc(groups, func(g locktable.Group) bool { return g.Name == GlobalGroup }) {
 		return false
 	}
 	g := groups[0]
 	return g.Name == compat.SegmentGroup && g.Outsiders && g.Offset > 0 && g.Stride >= leastStride
 }
+
+// readGroups brings f.groups up to date, since other processes can add to them.
+func (f *File) readGroups() {
+	f.groups = nil
+	if f.m != nil {
+		f.groups = []locktable.Group{
+			{Name: GlobalGroup, Locks: 1, Outsiders: true},
+			{Name: compat.SegmentGroup, Locks: f.m.Header().Segments, Outsiders: true},
+		}
+	}
+	if f.table == nil {
+		return
+	}
+	for _, g := range f.table.Config().Groups {
+		if f.m == nil || g.Name != GlobalGroup && g.Name != compat.SegmentGroup {
+			f.groups = append(f.groups, g)
+		}
+	}
+}
+
+// guardsMap reports whether f is a map, by its own path or by that of its side table.
+func (f *File) guardsMap() bool { return f.m != nil || isMapSideTable(f.groups) }
 
 // stillAMap keeps a ruined map from passing for some other file with a side table.
 func stillAMap(ctx context.Context, path string) error {
@@ -107,16 +125,15 @@ func (f *File) openTable() (words string, err error) {
 	if f.table, err = locktable.OpenReadOnly(f.tablePath); err != nil {
 		return "", err
 	}
-	f.groups = f.table.Config().Groups
 	if (*engine.Table)(f.table).Beside() {
 		return strings.TrimSuffix(f.tablePath, filepath.Ext(f.tablePath)), nil
 	}
 	return f.tablePath, nil
 }
 
-// attach opens a map's side table afresh, since one can appear or be made anew at
+// reopenSideTable opens a map's side table afresh, since one can appear or be made anew at
 // any time. A bad one must not stand in the way of looking at the map.
-func (f *File) attach() {
+func (f *File) reopenSideTable() {
 	if f.m == nil {
 		return
 	}
@@ -131,7 +148,7 @@ func (f *File) attach() {
 		}
 		return
 	}
-	if g := t.Config().Groups; !ofAMap(g) || g[0].Locks != f.m.Header().Segments {
+	if g := t.Config().Groups; !isMapSideTable(g) || g[0].Locks != f.m.Header().Segments {
 		f.ignored = errors.Join(fmt.Errorf("%s belongs to another file", f.tablePath), t.Close())
 		return
 	}
@@ -168,16 +185,16 @@ func (f *File) openMap(ctx context.Context, open func(context.Context, string) (
 	return open(ctx, f.path)
 }
 
-// bare reports whether f is a map with no side table at all, not even a bad one.
-func (f *File) bare() bool { return f.table == nil && f.ignored == nil }
+// untracked reports whether f is a map with no side table at all, not even a bad one.
+func (f *File) untracked() bool { return f.table == nil && f.ignored == nil }
 
 // offset returns where in f.words a lock lies.
 func (f *File) offset(l LockID) (int64, error) {
 	switch {
-	case f.m == nil:
-		return f.table.Offset(l.Group, l.Index)
-	case l == globalLock:
+	case f.m != nil && l == globalLock:
 		return f.m.GlobalOffset(), nil
+	case !f.isSegment(l):
+		return f.table.Offset(l.Group, l.Index)
 	}
 	segment, err := f.m.Segment(l.Index)
 	if err != nil {
@@ -244,7 +261,7 @@ func (f *File) writable(ctx context.Context, fn func(t *locktable.Table) error) 
 		if err != nil {
 			return err
 		}
-		defer f.attach()
+		defer f.reopenSideTable()
 		return closing(m.Close, func() error { return fn(m.Table()) })
 	}
 	if err := f.check(); err != nil {

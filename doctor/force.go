@@ -3,6 +3,7 @@ package doctor
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/seglock/seglock/internal/word"
@@ -18,7 +19,7 @@ type ForceOptions struct {
 
 // Force clears locks on the caller's word that their untracked holders, such as JVMs,
 // are dead. Each changes only if it still is as shown; the others are returned as
-// Remaining. Living tracked owners keep what they have. It never creates a side table.
+// Remaining. Living tracked processes keep what they have. It never creates a side table.
 //
 // If a holder is alive after all, or had half written something, that loses data: copy
 // the file first.
@@ -35,10 +36,10 @@ type ForceOptions struct {
 func (f *File) Force(ctx context.Context, shown map[LockID]rwulock.State, o ForceOptions) (*Recovery, error) {
 	r := &Recovery{DryRun: o.DryRun, Actions: []Action{}, Remaining: []Finding{}}
 	locks := sortedLocks(shown)
-	if err := f.checkLocks(locks); err != nil {
+	if err := f.refresh(); err != nil {
 		return r, err
 	}
-	if err := f.refresh(); err != nil {
+	if err := f.checkLocks(locks); err != nil {
 		return r, err
 	}
 	all, err := f.sample()
@@ -62,7 +63,7 @@ func (f *File) Force(ctx context.Context, shown map[LockID]rwulock.State, o Forc
 			}
 		case o.DryRun:
 			r.forced(p)
-		case f.m != nil && f.bare():
+		case f.m != nil && f.untracked():
 			direct = append(direct, p)
 		default:
 			tracked = append(tracked, p)
@@ -77,7 +78,7 @@ func (f *File) Force(ctx context.Context, shown map[LockID]rwulock.State, o Forc
 			if err != nil {
 				return err
 			}
-			r.record(p, changed)
+			r.report(p, changed)
 		}
 		return nil
 	})
@@ -93,17 +94,17 @@ type plan struct {
 // process were alive, because a hold is in its way.
 func (f *File) queued(s Status) uint64 {
 	bits := s.State.bits()
-	if !f.shared(s.LockID) || !s.State.Valid() || bits&word.Holds == 0 {
+	if !f.hasOutsiders(s.LockID) || !s.State.Valid() || bits&word.Holds == 0 {
 		return 0
 	}
-	excess := f.buried(s).excess()
+	excess := f.recovered(s).excess()
 	if upgrading(bits) {
 		return excess & (word.Waiters | word.Update)
 	}
 	return excess & word.Waiters
 }
 
-// excess is the part of the word that living tracked owners do not account for.
+// excess is the part of the word that living tracked processes do not account for.
 func (s Status) excess() uint64 {
 	if !s.State.Valid() {
 		return s.State.bits()
@@ -142,7 +143,7 @@ func (f *File) forceWords(ctx context.Context, r *Recovery, plans []plan) error 
 			return err
 		}
 		for i, p := range plans {
-			r.record(p, words[i].CompareAndSwap(p.State.bits(), p.keep))
+			r.report(p, words[i].CompareAndSwap(p.State.bits(), p.keep))
 		}
 		return nil
 	})
@@ -151,14 +152,38 @@ func (f *File) forceWords(ctx context.Context, r *Recovery, plans []plan) error 
 func (f *File) force(ctx context.Context, t *locktable.Table, p plan) (changed bool, err error) {
 	s := p.Status
 	// Opening the table has undone what was proven, which is no change by another hand.
-	changed, err = t.Force(ctx, s.Group, s.Index, f.buried(s).State.State, rwulock.State(p.keep))
+	shown := f.recovered(s).State.State
+	if s.IsNamed() {
+		return forceNamed(ctx, t, s, shown)
+	}
+	changed, err = t.Force(ctx, s.Group, s.Index, shown, rwulock.State(p.keep))
 	if !changed || err != nil || !s.Inconsistent {
 		return changed, err
 	}
-	return true, t.At(s.Group, s.Index).Repair(ctx, func() error { return nil })
+	return true, t.At(s.Group, s.Index).Repair(ctx, repairNothing)
 }
 
-func (r *Recovery) record(p plan, changed bool) {
+func repairNothing() error { return nil }
+
+// forceNamed looks the name's index up afresh, and clears the mark by name. Another name
+// can get that index only once the lock is free, and then Force finds nothing to take.
+func forceNamed(ctx context.Context, t *locktable.Table, s Status, shown rwulock.State) (changed bool, err error) {
+	listed, err := t.Status()
+	if err != nil {
+		return false, err
+	}
+	i := slices.IndexFunc(listed, func(now locktable.Status) bool { return now.Name == s.Name })
+	if i < 0 {
+		return shown == 0, nil
+	}
+	changed, err = t.Force(ctx, "", listed[i].Index, shown, 0)
+	if !changed || err != nil || !s.Inconsistent {
+		return changed, err
+	}
+	return true, t.Repair(ctx, s.Name, repairNothing)
+}
+
+func (r *Recovery) report(p plan, changed bool) {
 	if changed {
 		r.forced(p)
 	} else {

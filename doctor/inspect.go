@@ -26,6 +26,11 @@ type Report struct {
 	// Stuck means that at least one of them is.
 	Stuck    bool     `json:"stuck"`
 	Warnings []string `json:"warnings,omitempty"`
+	// Damaged means that a map's entries could not be counted, because a segment
+	// contradicts itself. One of the Warnings says which.
+	Damaged bool `json:"damaged,omitzero"`
+	// Stats are [locktable.Table.Stats] of the table, or of a map's side table if it has one.
+	Stats map[string]locktable.Stats `json:"stats,omitempty"`
 }
 
 // MapInfo describes a Chronicle Map. Most of it is from its [compat.Header].
@@ -49,6 +54,10 @@ type MapInfo struct {
 type TableInfo struct {
 	Owners int         `json:"owners"`
 	Groups []GroupInfo `json:"groups"`
+	// SideTable and DataFile are the paths of a side table, and of the file that has its
+	// locks, such as one from [locktable.Embed]. Other tables have neither.
+	SideTable string `json:"side_table,omitempty"`
+	DataFile  string `json:"data_file,omitempty"`
 }
 
 // GroupInfo is a [locktable.Group] and its counters.
@@ -75,15 +84,19 @@ func (f *File) Inspect(ctx context.Context, observation time.Duration) (*Report,
 	r := &Report{Path: f.path, Users: f.users()}
 	r.Locks = judge{f, observation, r.obstacle() != "" || mappedHere(f.probe)}.findings(traces)
 	r.Stuck = slices.ContainsFunc(r.Locks, func(f Finding) bool { return f.Stuck })
+	if f.table != nil {
+		r.Stats = f.table.Stats()
+	}
 	if f.m == nil {
-		r.Table = f.tableInfo()
+		r.Table = f.tableInfo(r.Stats)
 	} else if r.Map, err = f.mapInfo(); err != nil {
+		r.Damaged = errors.Is(err, compat.ErrDamaged)
 		r.Warnings = append(r.Warnings, "not all entries could be counted: "+err.Error())
 	}
 	if f.ignored != nil {
 		r.Warnings = append(r.Warnings, "the side table is ignored: "+f.ignored.Error())
 	}
-	if f.m != nil && f.bare() && errors.Is(mapped.CheckUnclaimed(f.tablePath), mapped.ErrReplaced) {
+	if f.m != nil && f.untracked() && errors.Is(mapped.CheckUnclaimed(f.tablePath), mapped.ErrReplaced) {
 		r.Warnings = append(r.Warnings, "the side table was deleted while processes still use it: "+
 			"their holds look untracked, and nobody can open the map with tracking until they have closed it")
 	}
@@ -122,8 +135,11 @@ func (f *File) mapInfo() (info *MapInfo, first error) {
 	return info, first
 }
 
-func (f *File) tableInfo() *TableInfo {
-	info, stats := &TableInfo{Owners: f.table.Config().Owners}, f.table.Stats()
+func (f *File) tableInfo(stats map[string]locktable.Stats) *TableInfo {
+	info := &TableInfo{Owners: f.table.Config().Owners, Groups: []GroupInfo{}}
+	if words := f.words.OS().Name(); words != f.tablePath {
+		info.SideTable, info.DataFile = f.tablePath, words
+	}
 	for _, g := range f.groups {
 		info.Groups = append(info.Groups, GroupInfo{g.Name, g.Locks, g.Order == locktable.Fair, g.Outsiders, stats[g.Name]})
 	}

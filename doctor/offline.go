@@ -11,9 +11,9 @@ import (
 
 // The part of a recovery that needs the file to itself.
 
-// errNewcomer means that a tracked process came after the table's recovery. If it
-// has died, its note would later be undone a second time, at another's cost.
-var errNewcomer = errors.New("tracked processes keep using it")
+// errReopened means that a tracked process came after the table's recovery. If it
+// has died, its record would later be undone a second time, at another's cost.
+var errReopened = errors.New("tracked processes keep using it")
 
 // clearOffline clears the read locks and waits of steady words, if nobody has the
 // file open for writing, and brings their traces up to date.
@@ -21,7 +21,7 @@ func (f *File) clearOffline(ctx context.Context, r *Recovery, traces map[LockID]
 	var left []Status
 	for _, l := range sortedLocks(traces) {
 		t := traces[l]
-		if s := t.last; !t.changed && s.State.Valid() && s.State.bits()&^exclusive != 0 && f.shared(l) && (t.stuckHold() || t.stuckWait()) {
+		if s := t.last; !t.changed && s.State.Valid() && s.State.bits()&^exclusive != 0 && f.hasOutsiders(l) && (t.stuckHold() || t.stuckWait()) {
 			left = append(left, s)
 		}
 	}
@@ -45,12 +45,12 @@ func (f *File) clearOffline(ctx context.Context, r *Recovery, traces map[LockID]
 	if err != nil || r.DryRun {
 		return err
 	}
-	return f.acquit(ctx, left)
+	return f.clearSuspects(ctx, left)
 }
 
 // clearExclusively returns the locks that it cleared.
 func (f *File) clearExclusively(ctx context.Context, r *Recovery, left []Status) (cleared []Status, err error) {
-	if !f.bare() { // and closed again, since an open table holds a file lock too
+	if !f.untracked() { // and closed again, since an open table holds a file lock too
 		if err := f.writable(ctx, func(t *locktable.Table) error { return t.Recover(ctx) }); err != nil {
 			return nil, err
 		}
@@ -63,7 +63,7 @@ func (f *File) clearExclusively(ctx context.Context, r *Recovery, left []Status)
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, f.words.Unshare()) }()
-	f.attach()
+	f.reopenSideTable()
 	var now sample
 	if r.InUse = f.whileUnused(func() { now, err = f.sample() }); r.InUse != "" {
 		return nil, err
@@ -73,7 +73,7 @@ func (f *File) clearExclusively(ctx context.Context, r *Recovery, left []Status)
 	}
 	for _, s := range now {
 		if len(s.Holders)+len(s.Waiters) > 0 {
-			return nil, errNewcomer
+			return nil, errReopened
 		}
 	}
 	file, err := f.openWords()
@@ -93,10 +93,10 @@ func (f *File) clearExclusively(ctx context.Context, r *Recovery, left []Status)
 	return cleared, nil
 }
 
-// acquit makes the table forget its suspects on the words that are now clear, or it
+// clearSuspects makes the table forget its suspects on the words that are now clear, or it
 // would blame them for the next hold that it sees there. Forcing a word that is zero
 // takes nothing from anyone.
-func (f *File) acquit(ctx context.Context, cleared []Status) error {
+func (f *File) clearSuspects(ctx context.Context, cleared []Status) error {
 	cleared = slices.DeleteFunc(cleared, func(s Status) bool { return len(s.Suspects) == 0 })
 	if len(cleared) == 0 {
 		return nil

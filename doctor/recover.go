@@ -63,10 +63,10 @@ func (f *File) Recover(ctx context.Context, o RecoverOptions) (*Recovery, error)
 	observation := orDefault(o.Observation)
 	var predict func(Status) Status
 	if o.DryRun {
-		predict = f.buried
+		predict = f.recovered
 	}
 	for rounds := 3; ; rounds-- {
-		if err := f.bury(ctx, r); err != nil {
+		if err := f.recoverTracked(ctx, r); err != nil {
 			return r, err
 		}
 		traces, err := f.observe(ctx, observation, predict)
@@ -74,9 +74,9 @@ func (f *File) Recover(ctx context.Context, o RecoverOptions) (*Recovery, error)
 			return r, err
 		}
 		switch err := f.clearOffline(ctx, r, traces); {
-		case errors.Is(err, errNewcomer) && rounds > 1:
+		case errors.Is(err, errReopened) && rounds > 1:
 			continue
-		case errors.Is(err, errNewcomer):
+		case errors.Is(err, errReopened):
 			r.InUse = err.Error()
 		case err != nil:
 			return r, err
@@ -87,8 +87,8 @@ func (f *File) Recover(ctx context.Context, o RecoverOptions) (*Recovery, error)
 	}
 }
 
-// bury has the table undo what its dead owners provably left.
-func (f *File) bury(ctx context.Context, r *Recovery) error {
+// recoverTracked has the table undo what dead processes provably left.
+func (f *File) recoverTracked(ctx context.Context, r *Recovery) error {
 	if err := f.refresh(); err != nil || f.table == nil {
 		return err
 	}
@@ -119,8 +119,8 @@ func isWait(suspect Party) bool { return suspect.Mode == 0 }
 
 func isDeadWriter(holder Party) bool { return holder.Dead && holder.Mode != rwulock.Read }
 
-// buried predicts a lock's status after the table's recovery.
-func (f *File) buried(s Status) Status {
+// recovered predicts a lock's status after the table's recovery.
+func (f *File) recovered(s Status) Status {
 	if !s.hasDead() {
 		return s
 	}
@@ -130,7 +130,7 @@ func (f *File) buried(s Status) Status {
 			bits -= unit
 		}
 	}
-	if f.shared(s.LockID) {
+	if f.hasOutsiders(s.LockID) {
 		for _, p := range s.Holders {
 			if p.Dead {
 				take(word.Reader, word.Readers)

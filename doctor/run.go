@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"runtime"
@@ -13,6 +14,7 @@ import (
 	"time"
 
 	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
@@ -22,8 +24,8 @@ import (
 // RunOptions says what [File.Run] holds.
 type RunOptions struct {
 	Mode rwulock.Mode
-	// Locks are from [File.Select]. A map's global lock is refused: JVMs wait only 2 s
-	// for it, and it cannot be tracked.
+	// Locks are from [File.Select]. They are either all by name or all of groups. A
+	// map's global lock is refused, because JVMs wait only 2 s for it.
 	Locks []LockID
 	// Timeout limits the wait for all of them together. Zero means [timeout.Default],
 	// and less than zero a single attempt.
@@ -33,6 +35,10 @@ type RunOptions struct {
 	Untracked bool
 	// Signals are passed on to the command while it runs.
 	Signals <-chan os.Signal
+	// ClearMarks lets the command run although a lock by name is marked inconsistent,
+	// as after a killed job. The mark is cleared, and a line on the command's Stderr
+	// says so. A lock of a group always keeps its mark.
+	ClearMarks bool
 }
 
 // Run takes some locks, in the order that cannot deadlock, runs cmd, and releases
@@ -43,42 +49,66 @@ type RunOptions struct {
 // process be killed, its holds count as alive for as long as cmd lives, except on
 // Windows. See [locktable.Table.Inherit]. A script without "#!" is run by /bin/sh.
 func (f *File) Run(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
+	f.readGroups()
 	switch err := cmp.Or(cmd.Err, f.checkLocks(o.Locks)); {
 	case err != nil:
 		return err
 	case len(o.Locks) == 0:
 		return fmt.Errorf("%w: there are none", ErrSelection)
-	case f.m != nil && slices.Contains(o.Locks, globalLock):
+	case slices.ContainsFunc(o.Locks, func(l LockID) bool { return l.IsNamed() != o.Locks[0].IsNamed() }):
+		return fmt.Errorf("%w: locks by name and those of groups have no common order", ErrSelection)
+	case f.guardsMap() && slices.Contains(o.Locks, globalLock):
 		return fmt.Errorf("%w: JVMs wait only 2 s for the global lock, so no command may run under it", ErrSelection)
 	case f.m != nil && o.Untracked:
 		return f.runUntracked(ctx, cmd, o)
 	}
 	return f.writable(ctx, func(t *locktable.Table) error {
-		owner, err := t.NewOwner()
+		waiting, cancel := o.limit(ctx)
+		defer cancel()
+		hold, err := o.acquire(waiting, t, cmd.Stderr)
 		if err != nil {
 			return err
 		}
-		return closing(owner.Close, func() error {
-			requests := make([]locktable.Request, len(o.Locks))
-			for i, l := range o.Locks {
-				requests[i].Mode = o.Mode
-				if requests[i].Lock, err = owner.LockAt(l.Group, l.Index); err != nil {
-					return err
-				}
+		return closing(hold.Unlock, func() error {
+			if err := t.Inherit(cmd); err != nil && !errors.Is(err, errors.ErrUnsupported) {
+				return err
 			}
-			waiting, cancel := o.limit(ctx)
-			defer cancel()
-			return owner.Hold(waiting, requests, func() error {
-				if err := t.Inherit(cmd); err != nil && !errors.Is(err, errors.ErrUnsupported) {
-					return err
-				}
-				return supervise(ctx, cmd, o.Signals)
-			})
+			return supervise(ctx, cmd, o.Signals)
 		})
 	})
 }
 
+func (o RunOptions) acquire(ctx context.Context, t *locktable.Table, stderr io.Writer) (locktable.Hold, error) {
+	if !o.Locks[0].IsNamed() {
+		refs := make([]locktable.Ref, len(o.Locks))
+		for i, l := range o.Locks {
+			refs[i] = t.At(l.Group, l.Index)
+		}
+		return refs[0].Lock(ctx, o.Mode, refs[1:]...)
+	}
+	names := make([]string, len(o.Locks))
+	for i, l := range o.Locks {
+		names[i] = l.Group
+	}
+	if o.ClearMarks {
+		(*engine.Table)(t).SetRepair(func(_ context.Context, name string) error {
+			if stderr != nil {
+				fmt.Fprintf(stderr, "seglock: the last holder of lock %q did not finish, and may have left its work half done; going ahead\n", name)
+			}
+			return nil
+		})
+	}
+	// Unlike a wait that has no time left, a try outlasts another process's binding of the name.
+	if hold, ok, err := t.TryLock(o.Mode, names...); ok || err != nil {
+		return hold, err
+	}
+	return t.Lock(ctx, o.Mode, names...)
+}
+
 func (f *File) runUntracked(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
+	if slices.ContainsFunc(o.Locks, func(l LockID) bool { return !f.isSegment(l) }) {
+		return fmt.Errorf("%w: without its side table a map has only segments", ErrSelection)
+	}
 	m, err := f.openMap(ctx, compat.Open)
 	if err != nil {
 		return err
@@ -98,12 +128,12 @@ func (f *File) runUntracked(ctx context.Context, cmd *exec.Cmd, o RunOptions) er
 				return supervise(ctx, cmd, o.Signals)
 			}
 			// The file lock keeps recoveries off the holds while cmd lives.
-			heir, err := f.words.Heir(mapped.Range{})
+			inherited, err := f.words.Heir(mapped.Range{})
 			if err != nil {
 				return err
 			}
-			return closing(heir.Close, func() error {
-				if err := mapped.Bequeath(cmd, heir.OS()); err != nil {
+			return closing(inherited.Close, func() error {
+				if err := mapped.Bequeath(cmd, inherited.OS()); err != nil {
 					return err
 				}
 				return supervise(ctx, cmd, o.Signals)

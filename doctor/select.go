@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -21,11 +22,23 @@ const GlobalGroup = "global"
 // ErrSelection means that the locks asked for do not exist, or do not suit the call.
 var ErrSelection = errors.New("wrong choice of locks")
 
-// A LockID identifies one lock of a file, by the group and index that a table gives it.
+// A LockID identifies one lock of a file: by its group and index or, if it is from
+// [Named], by its name.
 type LockID struct {
 	Group string `json:"group"`
 	Index int    `json:"index"`
 }
+
+// Named identifies a table's lock by name, as [locktable.Table.Lock] takes it. The
+// result has the name as its Group, and the Index -1.
+func Named(name string) LockID { return LockID{name, -1} }
+
+// IsNamed reports whether l is a lock by name, and so belongs to no group.
+func (l LockID) IsNamed() bool { return l.Index == -1 }
+
+// DefaultName is the name of the lock that the zero [Selection] chooses in a table
+// without groups.
+const DefaultName = "default"
 
 var globalLock = LockID{Group: GlobalGroup}
 
@@ -33,34 +46,67 @@ func (l LockID) compare(other LockID) int {
 	return cmp.Or(cmp.Compare(l.Group, other.Group), cmp.Compare(l.Index, other.Index))
 }
 
+func (f *File) isSegment(l LockID) bool {
+	return f.m != nil && l.Group == compat.SegmentGroup && !l.IsNamed()
+}
+
 // name is what people call l.
 func (f *File) name(l LockID) string {
 	switch {
-	case f.m == nil:
-		return fmt.Sprintf("%s[%d]", l.Group, l.Index)
-	case l == globalLock:
+	case l.IsNamed():
+		return l.Group
+	case l.Group == "": // listed only if it was overwritten
+		return fmt.Sprint("spare lock ", l.Index)
+	case f.isSegment(l):
+		return fmt.Sprint("segment ", l.Index)
+	case f.m != nil && l == globalLock:
 		return "global lock"
 	}
-	return fmt.Sprintf("segment %d", l.Index)
+	return fmt.Sprintf("%s[%d]", l.Group, l.Index)
 }
 
-// A Selection chooses locks. The zero Selection is all locks of a table, or all
-// segments of a map.
+// A Selection chooses locks. The zero Selection is all segments of a map, all locks of
+// a table's groups or, in a table without groups, the lock called [DefaultName].
 type Selection struct {
 	// Name is one lock, as "accounts[7]", or a group: all of it, or the part that
 	// Indexes and Keys choose. They need no Name in a map or a table of one group.
+	//
+	// In a table, any other Name is a lock by name. But where there are groups, one that
+	// looks like a mistyped lock of a group, as "acounts[7]" or "accounts[x]", is refused.
 	Name    string
 	Indexes []int
-	// Keys are a map's keys as Java stores them, or those of [locktable.Owner.LockFor].
+	// Keys are a map's keys as Java stores them, or those of [locktable.Table.For].
 	Keys [][]byte
+	// ByName makes Name a lock by name, whatever it looks like.
+	ByName bool
 }
 
 var indexedName = regexp.MustCompile(`(?s)^(.+)\[(\d{1,9})\]$`)
 
+// meansGroup reports whether a Selection's Name is about a group, rightly spelled or not.
+func (f *File) meansGroup(name string) bool {
+	return f.guardsMap() || slices.ContainsFunc(f.groups, func(g locktable.Group) bool {
+		return name == g.Name || strings.HasPrefix(name, g.Name+"[")
+	}) || len(f.groups) > 0 && indexedName.MatchString(name)
+}
+
 // Select returns the chosen locks, each once, or [ErrSelection].
 func (f *File) Select(s Selection) ([]LockID, error) {
+	f.readGroups()
 	groups, narrowed := f.groups, len(s.Indexes)+len(s.Keys) > 0
-	if f.m != nil && s.Name == "" {
+	switch {
+	case narrowed && s.ByName:
+		return nil, fmt.Errorf("%w: a lock by name has no index or key", ErrSelection)
+	case narrowed && len(groups) == 0:
+		return nil, fmt.Errorf("%w: an index or key needs a group, and the table has only locks by name", ErrSelection)
+	case s.ByName, !narrowed && s.Name != "" && !f.meansGroup(s.Name):
+		if err := f.checkLocks([]LockID{Named(s.Name)}); err != nil {
+			return nil, err
+		}
+		return []LockID{Named(s.Name)}, nil
+	case len(groups) == 0:
+		return []LockID{Named(DefaultName)}, nil
+	case s.Name == "" && f.guardsMap():
 		s.Name = compat.SegmentGroup
 	}
 	if s.Name != "" {
@@ -87,6 +133,9 @@ func (f *File) Select(s Selection) ([]LockID, error) {
 	}
 	g := groups[0]
 	for _, index := range s.Indexes {
+		if err := checkIndex(g, index); err != nil {
+			return nil, err
+		}
 		locks = append(locks, LockID{g.Name, index})
 	}
 	for _, key := range s.Keys {
@@ -96,22 +145,29 @@ func (f *File) Select(s Selection) ([]LockID, error) {
 		}
 		locks = append(locks, LockID{g.Name, index})
 	}
-	if err := f.checkLocks(locks); err != nil {
-		return nil, err
-	}
 	slices.SortFunc(locks, LockID.compare)
 	return slices.Compact(locks), nil
 }
 
 func (f *File) checkLocks(locks []LockID) error {
 	for _, l := range locks {
+		if l.IsNamed() {
+			if l.Group == "" || len(l.Group) > locktable.MaxName {
+				return fmt.Errorf("%w: a name has 1 to %d bytes, not %d", ErrSelection, locktable.MaxName, len(l.Group))
+			}
+			continue
+		}
 		g, err := f.group(l.Group)
-		if err != nil {
+		if err = cmp.Or(err, checkIndex(g, l.Index)); err != nil {
 			return err
 		}
-		if l.Index < 0 || l.Index >= g.Locks {
-			return fmt.Errorf("%w: group %q has the indexes 0 to %d, not %d", ErrSelection, g.Name, g.Locks-1, l.Index)
-		}
+	}
+	return nil
+}
+
+func checkIndex(g locktable.Group, index int) error {
+	if index < 0 || index >= g.Locks {
+		return fmt.Errorf("%w: group %q has the indexes 0 to %d, not %d", ErrSelection, g.Name, g.Locks-1, index)
 	}
 	return nil
 }
@@ -125,10 +181,10 @@ func (f *File) group(name string) (locktable.Group, error) {
 	return locktable.Group{}, fmt.Errorf("%w: there is no group %q, only %s", ErrSelection, name, f.groupNames())
 }
 
-// shared reports whether processes that the table knows nothing of may use l.
-func (f *File) shared(l LockID) bool {
+// hasOutsiders reports whether processes that the table knows nothing of may use l.
+func (f *File) hasOutsiders(l LockID) bool {
 	g, _ := f.group(l.Group)
-	return g.Outsiders
+	return g.Outsiders && !l.IsNamed()
 }
 
 func (f *File) groupNames() string {

@@ -37,7 +37,7 @@ type Party struct {
 // so a JVM shows only in State.
 type Status struct {
 	LockID
-	Name         string  `json:"name"` // such as "segment 27" or "accounts[7]"
+	Name         string  `json:"name"` // such as "segment 27", "accounts[7]" or, for a lock by name, "alice"
 	State        State   `json:"state"`
 	Inconsistent bool    `json:"inconsistent,omitzero"`
 	Holders      []Party `json:"holders,omitempty"`
@@ -82,13 +82,13 @@ func (f *File) sample() (sample, error) {
 		if err != nil {
 			return nil, err
 		}
+		f.readGroups()
 		for _, s := range listed {
 			l := LockID{s.Group, s.Index}
-			name := f.name(l)
-			if s.Name != "" {
-				name = s.Name
+			if s.Name != "" { // its index may be another name's in the next sample
+				l = Named(s.Name)
 			}
-			all[l] = Status{l, name, State{s.State}, s.Inconsistent, parties(s.Holders), parties(s.Waiters), parties(s.Suspects)}
+			all[l] = Status{l, f.name(l), State{s.State}, s.Inconsistent, parties(s.Holders), parties(s.Waiters), parties(s.Suspects)}
 		}
 	}
 	if f.m == nil {
@@ -127,7 +127,8 @@ func (f *File) refresh() error {
 	if err := f.check(); err != nil {
 		return err
 	}
-	f.attach()
+	f.reopenSideTable()
+	f.readGroups()
 	return nil
 }
 

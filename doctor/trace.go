@@ -63,7 +63,7 @@ func upgrading(bits uint64) bool {
 // A crowded lock can be held in every sample too, but it seldom rests on its floor.
 func (t *trace) often(n int) bool { return 4*n >= t.samples }
 
-// stuckHold reports whether some hold has outlasted the trace, with no known living owner.
+// stuckHold reports whether some hold has outlasted the trace, with no known living holder.
 func (t *trace) stuckHold() bool { return t.often(t.atFloor) && 2*t.untracked > t.atFloor }
 
 // stuckWait reports whether a registered waiter has kept passing up a free lock.

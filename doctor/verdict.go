@@ -4,8 +4,10 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/rwulock"
@@ -43,6 +45,9 @@ func (j judge) finding(t *trace) Finding {
 	s := t.last
 	f := Finding{Status: s, Stuck: true, Steady: !t.changed}
 	switch {
+	case s.Group == "":
+		f.Verdict = fmt.Sprintf("the word is %#x, which no lock can be: the table was overwritten", s.State.bits())
+		f.Next = "close the table in every process, let the application repair its data, and delete the table"
 	case !s.State.Valid():
 		f.Verdict = fmt.Sprintf("the word is %#x, which no lock can be: it was overwritten", s.State.bits())
 		f.Next = j.repair() + "; or, to reset the word alone, " + j.force(s.LockID, s.State.bits())
@@ -53,6 +58,9 @@ func (j judge) finding(t *trace) Finding {
 			"or the table was in use when it was copied or the machine went down"
 		f.Next = "let the application repair the data under this lock; or, if you know the data to be whole, " +
 			"clear the mark: " + j.force(s.LockID, s.State.bits())
+		if s.IsNamed() {
+			f.Next = "if this is a job's lock, the next `seglock run` clears the mark; otherwise " + f.Next
+		}
 	case t.stuckHold() || t.stuckWait():
 		f.Verdict, f.Next = j.stuck(t), j.remedy(t)
 	default:
@@ -85,7 +93,7 @@ func (j judge) stuck(t *trace) string {
 func (j judge) remedy(t *trace) string {
 	s := t.last
 	force := j.force(s.LockID, t.floor)
-	if j.inUse && j.shared(s.LockID) {
+	if j.inUse && j.hasOutsiders(s.LockID) {
 		has := "holds this lock"
 		if upgrading(s.State.bits()) {
 			has = "holds a read lock here"
@@ -95,8 +103,8 @@ func (j judge) remedy(t *trace) string {
 		force = "make sure that no living JVM or other untracked process " + has + ", " + force
 	}
 	switch {
-	case !j.shared(s.LockID):
-		return "the table knows of no such owner, so something else has written to the file: " + force
+	case !j.hasOutsiders(s.LockID):
+		return "the table knows of no such holder, so something else has written to the file: " + force
 	case j.inUse && upgrading(s.State.bits()):
 		return "the update lock and the wait may be those of a living JVM that a dead reader holds up, so only the read locks will be taken: " + force
 	case t.floor&^s.living()&exclusive != 0:
@@ -145,15 +153,25 @@ func (j judge) command(options string) string {
 }
 
 func (j judge) force(l LockID, bits uint64) string {
-	which := "--name " + shellWord(j.name(l))
-	if j.m != nil {
-		which = fmt.Sprint("--index ", l.Index)
-		if l == globalLock {
-			which = "--name " + GlobalGroup
-		}
-	}
-	return "copy the file first and run " + j.command(fmt.Sprintf("--force %s --word %#x ", which, bits)) +
+	return "copy the file first and run " + j.command(fmt.Sprintf("--force %s --word %#x ", j.options(l), bits)) +
 		", which can lose data if a holder is alive or left it half written"
+}
+
+// options returns those with which the command chooses l, and no other lock.
+func (j judge) options(l LockID) string {
+	name := j.name(l)
+	unprintable := func(r rune) bool { return r == '`' || r == utf8.RuneError || !strconv.IsPrint(r) }
+	switch {
+	case l.IsNamed() && strings.ContainsFunc(name, unprintable):
+		return fmt.Sprintf("--by-name --hex --name %x", name)
+	case l.IsNamed() && j.meansGroup(name):
+		return "--by-name --name " + shellWord(name)
+	case j.isSegment(l):
+		return fmt.Sprint("--index ", l.Index)
+	case j.m != nil && l == globalLock:
+		return "--name " + GlobalGroup
+	}
+	return "--name " + shellWord(name)
 }
 
 var plainWord = regexp.MustCompile(`^[\w./:@%+,-]+$`)

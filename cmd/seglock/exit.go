@@ -35,7 +35,7 @@ const (
 
 const exitCodes = `Exit codes:
   0      success
-  1      a lock is stuck, a lock was not as shown, or the key is absent
+  1      a lock is stuck, a lock was not as shown, or the key is absent; run -n or -w gave up
   64     wrong command line
   65     the file is of another kind, damaged or not ready, or a lock needs a repair
   66     a file is missing, or may not be read or written
@@ -69,7 +69,7 @@ func codeOf(err error) int {
 	case is(compat.ErrNotFound):
 		return exitNo
 	case is(compat.ErrNotMap, compat.ErrNotReady, compat.ErrDamaged, errors.ErrUnsupported, locktable.ErrNotTable, locktable.ErrVersion,
-		locktable.ErrDamaged, locktable.ErrMismatch, locktable.ErrInconsistent, rwulock.ErrInvalidState):
+		locktable.ErrOldUsers, locktable.ErrDamaged, locktable.ErrMismatch, locktable.ErrInconsistent, rwulock.ErrInvalidState):
 		return exitBadFile
 	case is(fs.ErrNotExist, fs.ErrPermission, syscall.EROFS):
 		return exitNoAccess
@@ -100,8 +100,12 @@ func hint(cmd *cobra.Command, err error) string {
 	switch {
 	case errors.As(err, new(usageError)):
 		return fmt.Sprintf(" (see `%s --help`)", cmd.CommandPath())
+	case errors.Is(err, locktable.ErrOldUsers):
+		return " (stop the processes that `seglock inspect` lists, or use the earlier release's seglock until then)"
 	case errors.Is(err, compat.ErrSideTable) && cmd.Flags().Lookup("untracked") != nil:
 		return " (--untracked does without it)"
+	case errors.Is(err, fs.ErrPermission) && cmd.Name() == "run" && codeOf(err) == exitNoAccess:
+		return " (taking a lock writes to the file, so each of its users needs write permission)"
 	case errors.As(err, new(*timeout.Error)), errors.Is(err, locktable.ErrInconsistent), errors.Is(err, rwulock.ErrInvalidState):
 		return " (`seglock inspect` says more)"
 	}

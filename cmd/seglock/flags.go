@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"strconv"
@@ -20,13 +21,18 @@ type duration struct {
 	positive bool // zero is refused
 }
 
+// forever is a time that nobody waits out, and that can still be added to.
+const forever = 100 * 365 * 24 * time.Hour
+
 func (d *duration) Set(text string) (err error) {
-	if _, err := strconv.ParseFloat(text, 64); err == nil {
-		text += "s"
+	if seconds, notNumber := strconv.ParseFloat(text, 64); notNumber == nil {
+		text = fmt.Sprintf("%.9fs", min(seconds, forever.Seconds()))
+	} else if text == "forever" {
+		text = forever.String()
 	}
 	switch d.value, err = time.ParseDuration(text); {
 	case err != nil:
-		return errors.New("want a time such as 500ms, 10s or 2m")
+		return errors.New("want a time such as 500ms, 10s, 2m or forever")
 	case d.value < 0:
 		return errors.New("it must not be negative")
 	case d.value == 0 && d.positive:
@@ -84,6 +90,7 @@ type selector struct {
 	name    string
 	indexes []int
 	keys    []string
+	byName  bool
 	hex     bool
 }
 
@@ -91,15 +98,26 @@ func (s *selector) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.IntSliceVar(&s.indexes, "index", nil, "segment `N`, or lock N of a table's group; may be repeated")
 	flags.StringArrayVar(&s.keys, "key", nil, "the lock that guards key `K`; may be repeated")
-	flags.StringVar(&s.name, "name", "", "a lock, as 'accounts[7]', or a group: all of it, or the part that --index or --key choose")
-	flags.BoolVar(&s.hex, "hex", false, "keys are given in hex")
+	flags.StringVar(&s.name, "name", "", "any `NAME` in a table; a group's lock, as 'accounts[7]'; or a group, all of it or what --index or --key choose")
+	flags.BoolVar(&s.byName, "by-name", false, "--name is a lock by name, even if it looks like a group or one of its locks")
+	flags.BoolVar(&s.hex, "hex", false, "keys are given in hex, and with --by-name so is the name")
 	_ = cmd.RegisterFlagCompletionFunc("name", completeGroups) // the flag exists
 }
 
-func (s *selector) empty() bool { return s.name == "" && len(s.indexes)+len(s.keys) == 0 }
+func (s *selector) empty() bool { return s.name == "" && !s.narrowed() }
+
+// narrowed reports whether the flags choose a part of a group.
+func (s *selector) narrowed() bool { return len(s.indexes)+len(s.keys) > 0 }
 
 func (s *selector) locks(f *doctor.File) ([]doctor.LockID, error) {
-	selection := doctor.Selection{Name: s.name, Indexes: s.indexes}
+	selection := doctor.Selection{Name: s.name, Indexes: s.indexes, ByName: s.byName}
+	if s.byName && s.hex {
+		name, err := hex.DecodeString(s.name)
+		if err != nil {
+			return nil, usagef("name %q is not in hex, two digits a byte", s.name)
+		}
+		selection.Name = string(name)
+	}
 	for _, text := range s.keys {
 		key := []byte(text)
 		if _, isMap := f.Header(); isMap || s.hex {

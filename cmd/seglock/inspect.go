@@ -2,8 +2,10 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"runtime"
+	"strconv"
 	"strings"
 	"time"
 
@@ -11,6 +13,7 @@ import (
 
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/doctor"
+	"github.com/seglock/seglock/locktable"
 )
 
 func (a *app) inspect() *cobra.Command {
@@ -20,22 +23,36 @@ func (a *app) inspect() *cobra.Command {
 		Long: `Say what a file is, which processes have it open, and which locks are held or waited
 for, each with a verdict and, if it is stuck, the next step.
 
-It changes nothing and needs no write permission. The exit code is 1 if a lock is stuck.`,
+It changes nothing and needs no write permission. The exit code is 1 if a lock is stuck,
+and 65 if a segment is damaged. With --prometheus the metrics say that, and the code is 0.`,
 		Example: `  seglock inspect prices.cm3
   seglock inspect --observe 10s prices.cm3 >/dev/null || echo unhealthy
-  seglock inspect --json app.locks | jq '.locks[] | select(.stuck)'`,
-		Args: arguments("FILE"),
+  seglock inspect --json app.locks | jq '.locks[] | select(.stuck)'
+  seglock inspect --prometheus prices.cm3 >prices.tmp && mv prices.tmp prices.prom`,
 	}
-	observe := observeFlag(cmd)
+	observe, prometheus := observeFlag(cmd), cmd.Flags().Bool("prometheus", false, "print metrics in Prometheus's text format")
+	cmd.Args = cobra.MatchAll(arguments("FILE"), func(*cobra.Command, []string) error {
+		if a.json && *prometheus {
+			return errors.New("choose either --json or --prometheus")
+		}
+		return nil
+	})
 	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, _ []string) error {
 		r, err := f.Inspect(ctx, *observe)
 		if err != nil {
 			return err
 		}
-		if a.json {
+		switch {
+		case *prometheus:
+			a.stdout.metrics(r)
+			return nil
+		case a.json:
 			err = a.stdout.json(r)
-		} else {
+		default:
 			a.stdout.report(r)
+		}
+		if err == nil && r.Damaged {
+			return exitError{code: exitBadFile}
 		}
 		if err == nil && r.Stuck {
 			return exitError{code: exitNo}
@@ -51,6 +68,9 @@ func (p *printer) report(r *doctor.Report) {
 	} else {
 		p.tableInfo(r.Path, r.Table)
 	}
+	if stats, ok := r.Stats[""]; ok {
+		p.line("  locks by name; %s", describeStats(stats))
+	}
 	p.line("Open in: %s", describeUsers(r.Users))
 	for _, warning := range r.Warnings {
 		p.line("Warning: %s", warning)
@@ -63,9 +83,13 @@ func (p *printer) report(r *doctor.Report) {
 			stuck++
 		}
 	}
-	switch {
-	case stuck > 0:
+	if stuck > 0 {
 		p.line("STUCK: %s.", count(stuck, "lock", "locks"))
+	}
+	switch {
+	case r.Damaged:
+		p.line("DAMAGED: a segment contradicts itself.")
+	case stuck > 0:
 	case len(r.Locks) > 0:
 		p.line("OK: nothing is stuck.")
 	default:
@@ -88,11 +112,25 @@ func (p *printer) mapInfo(path string, m *doctor.MapInfo) {
 
 func (p *printer) tableInfo(path string, t *doctor.TableInfo) {
 	p.line("%s: lock table", path)
-	for _, g := range t.Groups {
-		p.line("  %s: %s%s%s; %d waits (%v in all), %d timed out, %d recoveries", g.Name, count(g.Locks, "lock", "locks"),
-			when(g.Fair, ", fair"), when(g.Outsiders, ", open to outsiders"),
-			g.Stats.Contended, g.Stats.Waited.Round(time.Millisecond), g.Stats.TimedOut, g.Stats.Recovered)
+	if t.SideTable != "" {
+		p.line("  side table %s, for the locks in %s", t.SideTable, t.DataFile)
 	}
+	for _, g := range t.Groups {
+		p.line("  %s: %s%s%s; %s", g.Name, count(g.Locks, "lock", "locks"),
+			when(g.Fair, ", fair"), when(g.Outsiders, ", open to outsiders"), describeStats(g.Stats))
+	}
+}
+
+func describeStats(s locktable.Stats) string {
+	return fmt.Sprintf("%d waits (%v in all), %d timed out, %d recoveries", s.Contended, s.Waited.Round(time.Millisecond), s.TimedOut, s.Recovered)
+}
+
+// title quotes the name of a lock by name, which could otherwise pass for any other text.
+func title(l doctor.LockID, name string) string {
+	if l.IsNamed() {
+		return strconv.QuoteToGraphic(name)
+	}
+	return name
 }
 
 func when(condition bool, text string) string {
@@ -122,8 +160,8 @@ func describeUsers(u doctor.Users) string {
 func (p *printer) findings(all []doctor.Finding) {
 	for len(all) > 0 {
 		first, n := all[0], 0
-		for ; n < len(all) && all[n].Verdict == first.Verdict && all[n].Group == first.Group; n++ {
-			p.line("%s: %s", all[n].Name, all[n].Verdict)
+		for ; n < len(all) && all[n].Verdict == first.Verdict && all[n].Group == first.Group && all[n].IsNamed() == first.IsNamed(); n++ {
+			p.line("%s: %s", title(all[n].LockID, all[n].Name), all[n].Verdict)
 		}
 		if first.Next != "" {
 			p.line("  Next%s: %s", when(n > 1, fmt.Sprintf(", for %s and likewise the other %d", first.Name, n-1)), first.Next)

@@ -49,14 +49,14 @@ func (a *app) root() *cobra.Command {
 		Long:  "Look after the locks of a Chronicle Map or a lock table, while other processes use it.\n\n" + exitCodes,
 		Example: `  seglock inspect prices.cm3
   seglock recover --dry-run prices.cm3
-  seglock run --mode write --name 'accounts[7]' app.locks -- ./migrate.sh`,
+  seglock run -n job.lock -- ./backup.sh`,
 		Version:       version(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print JSON, one object a line, errors too")
 	root.PersistentFlags().Var(&a.timeout, "timeout",
-		fmt.Sprintf("how long to wait for a map to be ready (default %v) and for locks (default %v); 0 tries once", readyTimeout, lockTimeout))
+		fmt.Sprintf("how long to wait for a map to be ready (default %v) and for locks (default %v); 0 tries once, and forever has no limit", readyTimeout, lockTimeout))
 	root.AddCommand(a.inspect(), a.watch(), a.run(), a.get(), a.dump(), a.snapshot(), a.recover())
 	return root
 }

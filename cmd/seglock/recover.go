@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -28,7 +29,8 @@ fresh inspection that finds it stuck and unchanging.`,
 		Example: `  seglock recover --dry-run prices.cm3
   seglock recover prices.cm3
   seglock recover --force --index 27 --word 0x100000000 prices.cm3
-  seglock recover --force --name 'accounts[7]' app.locks`,
+  seglock recover --force --name 'accounts[7]' app.locks
+  seglock recover --force --name alice app.locks`,
 	}
 	var s selector
 	s.register(cmd)
@@ -54,6 +56,8 @@ fresh inspection that finds it stuck and unchanging.`,
 		switch locks, err := s.locks(f); {
 		case err != nil:
 			return err
+		case locks[0].IsNamed() && !hasHadNames(ctx, f):
+			return fmt.Errorf("%w: there is no group %q, and no lock by name has ever been taken", doctor.ErrSelection, locks[0].Group)
 		case !flags.Changed("word"):
 			return a.printRecovery(forceStuck(ctx, f, locks, *observe, *dryRun))
 		case len(locks) > 1:
@@ -63,6 +67,16 @@ fresh inspection that finds it stuck and unchanging.`,
 		}
 	})
 	return cmd
+}
+
+// hasHadNames tells a free lock by name from a mistyped group.
+func hasHadNames(ctx context.Context, f *doctor.File) bool {
+	r, err := f.Inspect(ctx, time.Nanosecond)
+	if err != nil {
+		return true // the next call reports it
+	}
+	_, had := r.Stats[""]
+	return had
 }
 
 // forceStuck forces those of the locks that an inspection finds stuck and steady.
@@ -112,7 +126,7 @@ func (p *printer) recovery(r *doctor.Recovery) {
 		did, left = "would clear", "would be left"
 	}
 	for _, action := range r.Actions {
-		p.line("%s: %s %s (word %#x)%s", action.Name, did, action.Cleared, uint64(action.Before.State),
+		p.line("%s: %s %s (word %#x)%s", title(action.LockID, action.Name), did, action.Cleared, uint64(action.Before.State),
 			when(action.MayHaveWritten, "; the data under it may be half written"))
 		if action.Kept != "" {
 			p.line("  Kept, since a living process may be queued: %s. Inspect the file again.", action.Kept)

@@ -12,60 +12,90 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/seglock/seglock/doctor"
-	"github.com/seglock/seglock/rwulock"
 )
 
 func (a *app) run() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "run --mode read|update|write (--index N|--key K|--name S|--all) FILE -- COMMAND [ARG...]",
+		Use:   "run [flags] FILE -- COMMAND [ARG...]",
 		Short: "Hold locks while a command runs",
 		Long: `Hold locks while a command runs, like flock(1). Signals are passed on to it, and its
 exit code becomes seglock's. If seglock is killed outright, the holds count as alive for
 as long as the command lives.
 
-JVMs spin while they wait for a segment and throw after 60 s, so keep it short on a map.`,
-		Example: `  seglock run --mode update --key EURUSD prices.cm3 -- ./check.sh
-  seglock run --mode read --all prices.cm3 -- sleep 5
-  seglock run --mode write --name accounts --key alice --timeout 0 app.locks -- ./migrate.sh`,
+A FILE that is missing or empty becomes a lock table, in which run takes one write lock:
+that of --name, or else the one called "` + doctor.DefaultName + `". After a killed job the next one runs,
+with a line on standard error. It waits for 30 s unless told otherwise.
+
+In a map, or a table with groups, say which locks to take. JVMs spin while they wait for
+a segment and throw after 60 s, so keep the command short on a map.`,
+		Example: `  seglock run -n job.lock -- ./backup.sh
+  seglock run -w forever --name "$USER" jobs.lock -- ./report.sh
+  seglock run --mode update --key EURUSD prices.cm3 -- ./check.sh
+  seglock run --name accounts --key alice app.locks -- ./migrate.sh`,
 		DisableFlagsInUseLine: true,
 	}
 	var s selector
-	var mode rwulock.Mode
+	var f flockFlags
 	s.register(cmd)
-	all, untracked := cmd.Flags().Bool("all", false, "every segment of a map, or every lock of a table"), untrackedFlag(cmd)
-	modeName := cmd.Flags().String("mode", "", "read, update or write")
-	_ = cmd.RegisterFlagCompletionFunc("mode", // the flag exists
-		cobra.FixedCompletions([]cobra.Completion{"read", "update", "write"}, cobra.ShellCompDirectiveNoFileComp))
+	f.register(cmd)
+	all, untracked := cmd.Flags().Bool("all", false, "every segment of a map, or every lock of a table's groups"), untrackedFlag(cmd)
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		switch {
 		case cmd.ArgsLenAtDash() != 1 || len(args) < 2:
 			return errors.New("want one FILE, then --, then COMMAND")
-		case *all != s.empty():
-			return errors.New("choose the locks either with --index, --key or --name, or with --all")
-		case *modeName == "" || *modeName == mode.String(): // "none"
-			return errors.New("missing --mode read, update or write")
+		case *all && !s.empty():
+			return errChoose
+		case s.empty() && (s.byName || cmd.Flags().Changed("name")):
+			return errors.New("--name is empty")
 		}
-		return mode.UnmarshalText([]byte(*modeName))
+		return nil
 	}
-	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, args []string) error {
-		locks, err := s.locks(f)
+	onFile := a.onFile(func(ctx context.Context, file *doctor.File, args []string) error {
+		locks, err := s.locks(file)
+		switch {
+		case err != nil:
+			return err
+		case *all && locks[0].IsNamed():
+			return usagef("--all takes the locks of a table's groups, and this one has only locks by name")
+		case !*all && s.empty() && !locks[0].IsNamed():
+			return usageError{errChoose}
+		}
+		child, err := findCommand(args)
 		if err != nil {
 			return err
 		}
-		if _, err := exec.LookPath(args[0]); errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
-			return exitError{exitNotFound, err}
-		} else if err != nil {
-			return exitError{exitCannot, err}
-		}
-		child := exec.Command(args[0], args[1:]...)
-		child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
 		signals := make(chan os.Signal, 8)
 		signal.Notify(signals, append(endingSignals(), userSignals...)...)
-		return commandResult(f.Run(ctx, child, doctor.RunOptions{
-			Mode: mode, Locks: locks, Timeout: max(a.timeout.or(lockTimeout), 1), Untracked: *untracked, Signals: signals,
-		}))
+		err = file.Run(ctx, child, doctor.RunOptions{
+			Mode: f.mode, Locks: locks, Timeout: max(f.limit(a.timeout), 1), Untracked: *untracked, Signals: signals, ClearMarks: true,
+		})
+		if child.Process == nil && codeOf(err) == exitTimeout {
+			return exitError{f.conflictCode(cmd), err}
+		}
+		return commandResult(err)
 	})
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if a.accepted = true; !*all && !s.narrowed() {
+			if err := doctor.EnsureTable(cmd.Context(), args[0]); err != nil {
+				return err
+			}
+		}
+		return onFile(cmd, args)
+	}
 	return cmd
+}
+
+var errChoose = errors.New("choose the locks either with --index, --key or --name, or with --all")
+
+func findCommand(args []string) (*exec.Cmd, error) {
+	if _, err := exec.LookPath(args[0]); errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
+		return nil, exitError{exitNotFound, err}
+	} else if err != nil {
+		return nil, exitError{exitCannot, err}
+	}
+	child := exec.Command(args[0], args[1:]...)
+	child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
+	return child, nil
 }
 
 // commandResult gives the command's failure the code that a shell would.

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bufio"
 	"context"
 	"fmt"
 	"os"
@@ -27,7 +28,7 @@ func (a *app) watch() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "watch FILE",
 		Short: "Show the busiest locks, live",
-		Long: `Show the busiest locks until Ctrl-C. The figures are the shares of the samples in which
+		Long: `Show the busiest locks until q or Ctrl-C. The figures are the shares of the samples in which
 a lock was held or waited for. Up to 500 are taken a second, so rare short holds go unseen.
 
 It changes nothing and needs no write permission. Away from a terminal, each frame is
@@ -40,29 +41,59 @@ printed after the one before.`,
 	frames := cmd.Flags().Uint("count", 0, "stop after this many frames; 0 goes on")
 	top := cmd.Flags().Uint16("top", 20, "show this many locks; 0 shows all")
 	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, _ []string) error {
-		title := cmd.Flags().Arg(0)
 		live := !a.json && *frames == 0 && isTerminal(os.Stdout)
 		if live {
+			var restore func()
+			ctx, restore = untilQuitKey(ctx)
+			defer restore()
 			fmt.Print(enterScreen, home, "Sampling...")
 			defer fmt.Print(leaveScreen)
 		}
 		shown := uint(0)
 		for frame, err := range f.Watch(ctx, *interval) {
 			if err == nil {
-				err = a.printFrame(title, frame, int(*top), live)
+				err = a.printFrame(frame, int(*top), live)
 			}
 			if shown++; ctx.Err() == nil && (err != nil || shown == *frames) {
 				return err
 			}
 		}
-		a.stdout.out.Reset(os.Stdout) // a signal is the usual way out, and may have cut a frame short
+		a.stdout.out.Reset(os.Stdout) // a key or a signal is the usual way out, and may have cut a frame short
 		return nil
 	})
 	return cmd
 }
 
-func (a *app) printFrame(title string, frame doctor.Frame, top int, live bool) error {
-	heading := fmt.Sprintf("%s  %s  %s in use, %d samples", escape(title), frame.Time.Format(time.TimeOnly),
+// untilQuitKey returns a context that q ends, and a function that restores the terminal.
+func untilQuitKey(ctx context.Context) (context.Context, func()) {
+	keyboard := int(os.Stdin.Fd())
+	if inBackground(keyboard) { // where touching the terminal would stop the process
+		return ctx, func() {}
+	}
+	before, err := term.MakeRaw(keyboard)
+	if err != nil {
+		return ctx, func() {}
+	}
+	ctx, quit := context.WithCancel(ctx)
+	go func() {
+		const quitKeys = "qQ\x03\x1c" // a raw terminal makes no signal of Ctrl-C and Ctrl-\
+		for keys := bufio.NewReader(os.Stdin); ; {
+			if key, err := keys.ReadByte(); err != nil {
+				return
+			} else if strings.IndexByte(quitKeys, key) >= 0 {
+				quit()
+				return
+			}
+		}
+	}()
+	return ctx, func() {
+		quit()
+		_ = term.Restore(keyboard, before) // it fails only if the terminal is gone
+	}
+}
+
+func (a *app) printFrame(frame doctor.Frame, top int, live bool) error {
+	heading := fmt.Sprintf("%s  %s  %s in use, %d samples", escape(a.path), frame.Time.Format(time.TimeOnly),
 		count(len(frame.Locks), "lock", "locks"), frame.Samples)
 	if top > 0 {
 		frame.Locks = frame.Locks[:min(top, len(frame.Locks))]
@@ -73,14 +104,14 @@ func (a *app) printFrame(title string, frame doctor.Frame, top int, live bool) e
 			return err
 		}
 	case live:
-		lines := append([]string{heading + "  (Ctrl-C quits)", ""}, activityTable(frame.Locks)...)
+		lines := append([]string{heading + "  (q quits)", ""}, activityTable(frame.Locks)...)
 		if width, height, err := term.GetSize(int(os.Stdout.Fd())); err == nil && width > 0 && height > 0 {
 			lines = lines[:min(height, len(lines))]
 			for i, line := range lines {
 				lines[i] = fmt.Sprintf("%.*s", width, line)
 			}
 		}
-		fmt.Fprint(a.stdout.out, home, clearLine, strings.Join(lines, "\n"+clearLine), clearBelow)
+		fmt.Fprint(a.stdout.out, home, clearLine, strings.Join(lines, "\r\n"+clearLine), clearBelow)
 	default:
 		fmt.Fprintf(a.stdout.out, "%s\n%s\n\n", heading, strings.Join(activityTable(frame.Locks), "\n"))
 	}
@@ -93,7 +124,7 @@ func activityTable(locks []doctor.Activity) []string {
 	table := tabwriter.NewWriter(&b, 0, 0, 1, ' ', 0)
 	fmt.Fprintln(table, "LOCK\t  HELD\t  READ\tUPDATE\t WRITE\tWAITED\t NOW")
 	for _, l := range locks {
-		fmt.Fprint(table, escape(l.Name))
+		fmt.Fprint(table, escape(title(l.LockID, l.Name)))
 		for _, share := range []float64{l.Held, l.Read, l.Update, l.Write, l.Waited} {
 			fmt.Fprintf(table, "\t%5.1f%%", 100*share)
 		}

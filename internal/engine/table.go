@@ -84,6 +84,9 @@ func newTable(sys system, d definition) (*Table, error) {
 // Owners returns the number that the table's creator gave for format 1's limit.
 func (t *Table) Owners() int { return t.owners }
 
+// SetRepair replaces Options.Repair. It must come before the first acquire.
+func (t *Table) SetRepair(fn func(ctx context.Context, name string) error) { t.repair = fn }
+
 // Beside reports whether this is a side table.
 func (t *Table) Beside() bool { return t.beside }
 
