@@ -91,16 +91,20 @@ func writeWithJournal(args []string) error {
 // A killing is a map that a JVM reads and writes throughout, while others are killed.
 type killing struct {
 	*rand.Rand
-	t             *testing.T
-	p             *jvm.Peer
-	m             *Map
-	path, journal string
-	notes         []byte
-	counts        map[string]int
+	t                    *testing.T
+	p                    *jvm.Peer
+	m                    *Map
+	path, journal, shape string
+	notes                []byte
+	counts               map[string]int
 }
 
-// The map is far too small, so that writers keep moving entries and adding tiers.
-const killingShape = "value=string segments=4 entries=64 bloat=900 chunkSize=8 entriesPerSegment=16 chunksPerTier=64"
+var killingShapes = []string{
+	// Far too small, so that writers keep adding tiers and moving entries between them.
+	"value=string segments=4 entries=64 bloat=900 chunkSize=8 entriesPerSegment=16 chunksPerTier=64",
+	// Roomy, so that they spend their time on stores and not on searching.
+	"value=string segments=4 entries=1000 valueSize=120 bloat=9",
+}
 
 // renew begins with an empty map, since a full one no longer grows.
 func (k *killing) renew(open opener) {
@@ -108,12 +112,13 @@ func (k *killing) renew(open opener) {
 		k.finish()
 	}
 	dir := k.t.TempDir()
+	k.shape = killingShapes[k.IntN(len(killingShapes))]
 	k.path, k.journal = filepath.Join(dir, "map.cm3"), filepath.Join(dir, "journal")
 	require.NoError(k.t, os.WriteFile(k.journal, make([]byte, 16*journalKeys), 0o600))
 	var f *mapped.File
 	f, k.notes = mapJournal(k.journal)
 	k.t.Cleanup(func() { f.Close() })
-	k.p.Do("open", k.path, options(killingShape))
+	k.p.Do("open", k.path, options(k.shape))
 	k.m = mustOpen(k.t, open, k.path)
 }
 
@@ -225,7 +230,7 @@ func newKilling(t *testing.T) *killing {
 
 // warmUp has a JVM load its classes, which it would else do under the global lock.
 func (k *killing) warmUp(p *jvm.Peer) {
-	p.Do("open", newPath(k.t), options(killingShape))
+	p.Do("open", newPath(k.t), options(killingShapes[0]))
 	p.Do("churn", 30, 60, 1)
 }
 
@@ -262,7 +267,7 @@ func TestLiveKillsOfAJVM(t *testing.T) {
 		k.renew(Open)
 		p := jvm.StartVersion(t, *killedOn)
 		k.warmUp(p)
-		p.Do("open", k.path, options(killingShape))
+		p.Do("open", k.path, options(k.shape))
 		k.startSurvivor()
 		p.Do("start", "load", "journal", k.journal, victim, journalKeys, 0, k.Int64())
 		rounds := 1 + k.Int64N(1<<k.IntN(14)) // while the map grows, or after

@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"errors"
 	"fmt"
 	"regexp"
 	"slices"
@@ -9,6 +10,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/rwulock"
 )
@@ -48,6 +50,9 @@ func (j judge) finding(t *trace) Finding {
 	case s.Group == "":
 		f.Verdict = fmt.Sprintf("the word is %#x, which no lock can be: the table was overwritten", s.State.bits())
 		f.Next = "close the table in every process, let the application repair its data, and delete the table"
+	case !s.State.Valid() && j.mendable(s.LockID):
+		f.Verdict = fmt.Sprintf("the word is %#x, which no lock can be: it was overwritten", s.State.bits())
+		f.Next = j.mend(s.LockID, s.State.bits())
 	case !s.State.Valid():
 		f.Verdict = fmt.Sprintf("the word is %#x, which no lock can be: it was overwritten", s.State.bits())
 		f.Next = j.repair() + "; or, to reset the word alone, " + j.force(s.LockID, s.State.bits())
@@ -107,6 +112,8 @@ func (j judge) remedy(t *trace) string {
 		return "the table knows of no such holder, so something else has written to the file: " + force
 	case j.inUse && upgrading(s.State.bits()):
 		return "the update lock and the wait may be those of a living JVM that a dead reader holds up, so only the read locks will be taken: " + force
+	case t.floor&^s.living()&exclusive != 0 && j.mendable(s.LockID):
+		return "the data may be half written: " + j.mend(s.LockID, t.floor)
 	case t.floor&^s.living()&exclusive != 0:
 		return "the data may be half written: " + j.repair() +
 			"; or, if the holder wrote nothing (like seglock's dump and snapshot), " + force
@@ -116,6 +123,28 @@ func (j judge) remedy(t *trace) string {
 		return "as the file's owner or root, run " + j.command("")
 	}
 	return "close the file in every process and, as its owner or root, run " + j.command("") + "; or, if it must stay open, " + force
+}
+
+// mendable reports whether l guards part of a map that [compat.Repair] can change.
+func (j judge) mendable(l LockID) bool {
+	if j.m == nil || j.m.Header().Replicated || l != globalLock && l.Group != compat.SegmentGroup {
+		return false
+	}
+	for _, err := range j.m.SegmentFor(nil).Peek() {
+		return !errors.Is(err, errors.ErrUnsupported)
+	}
+	return true
+}
+
+func (j judge) mend(l LockID, bits uint64) string {
+	repair := func(command string) string {
+		return strings.Replace(command, "`seglock recover ", "`seglock repair ", 1)
+	}
+	if !j.inUse && j.words.CanLease() == nil {
+		return "as the file's owner or root, run " + repair(j.command(""))
+	}
+	return "run " + repair(j.command("")) + ", which acts if the holder is proven dead; otherwise make sure that " +
+		"no living JVM or other untracked process holds this lock, " + strings.Replace(repair(j.force(l, bits)), " or left it half written", "", 1)
 }
 
 func (j judge) repair() string {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 
 	"github.com/spf13/cobra"
 
@@ -20,22 +21,23 @@ func (a *app) dump() *cobra.Command {
 
 One segment at a time is copied to memory under its update lock, and printed once
 that is released, so a slow reader holds nobody up. A segment that is stuck or damaged
-is named and skipped, and the exit code says so. For one instant, dump a snapshot.`,
+is named and skipped, and the exit code says so. For one instant, dump a snapshot.
+A file that cannot be written is read without locks, and a note says so.`,
 		Example: `  seglock dump prices.cm3 | sort
   seglock dump --json prices.cm3 | jq -r 'select(.value > 100) | .key'`,
 		Args: arguments("FILE"),
 	}
 	untracked, inHex := untrackedFlag(cmd), cmd.Flags().Bool("hex", false, "print keys and values in hex, whatever their types")
 	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, _ []string) error {
-		return a.onMap(ctx, f, *untracked, func(m *compat.Map) error { return a.dumpMap(ctx, m, newCodec(f, *inHex)) })
+		return a.readMap(ctx, f, *untracked, func(m *compat.Map, locked bool) error { return a.dumpMap(ctx, m, newCodec(f, *inHex), locked) })
 	})
 	return cmd
 }
 
-func (a *app) dumpMap(ctx context.Context, m *compat.Map, c codec) error {
+func (a *app) dumpMap(ctx context.Context, m *compat.Map, c codec, locked bool) error {
 	skipped, code := 0, 0
 	for index := range m.Header().Segments {
-		entries, err := a.copySegment(ctx, m, index)
+		entries, err := a.copySegment(ctx, m, index, locked)
 		switch {
 		case ctx.Err() != nil:
 			return ctx.Err()
@@ -66,14 +68,21 @@ func (a *app) dumpMap(ctx context.Context, m *compat.Map, c codec) error {
 }
 
 // copySegment returns with no lock held.
-func (a *app) copySegment(ctx context.Context, m *compat.Map, index int) (entries []compat.Entry, err error) {
+func (a *app) copySegment(ctx context.Context, m *compat.Map, index int, locked bool) ([]compat.Entry, error) {
 	segment, err := m.Segment(index)
 	if err != nil {
 		return nil, err
 	}
 	ctx, cancel := a.waiting(ctx)
 	defer cancel()
-	for e, err := range segment.All(ctx) {
+	if !locked {
+		return peekSegment(ctx, segment)
+	}
+	return collect(segment.All(ctx))
+}
+
+func collect(all iter.Seq2[compat.Entry, error]) (entries []compat.Entry, err error) {
+	for e, err := range all {
 		if err != nil {
 			return entries, err
 		}

@@ -16,10 +16,17 @@ import (
 	"github.com/seglock/seglock/doctor"
 )
 
-// onMap calls fn with the map open for locking.
-func (a *app) onMap(ctx context.Context, f *doctor.File, untracked bool, fn func(*compat.Map) error) error {
+func (a *app) needMap(f *doctor.File) error {
 	if _, isMap := f.Header(); !isMap {
 		return fmt.Errorf("%s is a lock table, which has no entries: %w", a.path, compat.ErrNotMap)
+	}
+	return nil
+}
+
+// onMap calls fn with the map open for locking.
+func (a *app) onMap(ctx context.Context, f *doctor.File, untracked bool, fn func(*compat.Map) error) error {
+	if err := a.needMap(f); err != nil {
+		return err
 	}
 	open := compat.OpenTracked
 	if untracked {
@@ -45,11 +52,15 @@ func newCodec(f *doctor.File, inHex bool) codec {
 	return codec{h.Key.Form, h.Value.Form}
 }
 
-func (c codec) parseKey(text string) (key []byte, err error) {
+func (c codec) parseKey(text string) ([]byte, error) { return parseDatum("key", c.key, text) }
+
+func (c codec) parseValue(text string) ([]byte, error) { return parseDatum("value", c.value, text) }
+
+func parseDatum(role string, form compat.Form, text string) (key []byte, err error) {
 	var n int64
 	var x float64
 	want := "in hex, two digits a byte"
-	switch c.key {
+	switch form {
 	case compat.Integer:
 		n, err = strconv.ParseInt(text, 10, 32)
 		key, want = compat.AppendInteger(nil, int32(n)), "a Java Integer"
@@ -69,7 +80,7 @@ func (c codec) parseKey(text string) (key []byte, err error) {
 		key, err = hex.DecodeString(strings.TrimPrefix(text, "0x"))
 	}
 	if err != nil {
-		return nil, usagef("key %q is not %s", text, want)
+		return nil, usagef("%s %q is not %s", role, text, want)
 	}
 	return key, nil
 }

@@ -90,7 +90,7 @@ func TestReadOnlyFileAndFolder(t *testing.T) {
 		require.NoError(t, os.Chown(m.path, 65534, 65534))
 	}
 	assert.Contains(t, unprivileged(t, 0, "recover", "--dry-run", brief, m.path).stdout, "would clear a read lock")
-	assert.NotContains(t, unprivileged(t, exitNoAccess, "get", m.path, key).stderr, "--untracked")
+	assert.NotContains(t, unprivileged(t, exitNoAccess, "remove", m.path, key).stderr, "--untracked")
 
 	restrict(t, m.path, 0o666)
 	assert.Contains(t, unprivileged(t, exitNoAccess, "get", m.path, key).stderr, "--untracked")

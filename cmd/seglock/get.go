@@ -1,10 +1,12 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -32,10 +34,10 @@ other types as the stored bytes in hex. The exit code is 1 if the key is absent.
 		if _, isMap := f.Header(); isMap && err != nil { // of a table, onMap has more to say
 			return err
 		}
-		return a.onMap(ctx, f, *untracked, func(m *compat.Map) error {
+		return a.readMap(ctx, f, *untracked, func(m *compat.Map, locked bool) error {
 			ctx, cancel := a.waiting(ctx)
 			defer cancel()
-			value, err := m.Get(ctx, key, nil)
+			value, err := lookUp(ctx, m, key, locked)
 			switch {
 			case err != nil:
 				return fmt.Errorf("get %q: %w", args[0], err)
@@ -48,16 +50,39 @@ other types as the stored bytes in hex. The exit code is 1 if the key is absent.
 	return cmd
 }
 
-// protectNegativeKey keeps the key of "get FILE -42" from being read as flags.
+func lookUp(ctx context.Context, m *compat.Map, key []byte, locked bool) ([]byte, error) {
+	if locked {
+		return m.Get(ctx, key, nil)
+	}
+	entries, err := peekSegment(ctx, m.SegmentFor(key))
+	if err != nil {
+		return nil, err
+	}
+	if i := slices.IndexFunc(entries, func(e compat.Entry) bool { return bytes.Equal(e.Key, key) }); i >= 0 {
+		return entries[i].Value, nil
+	}
+	return nil, compat.ErrNotFound
+}
+
+// protectNegativeKey keeps the numbers of "get FILE -42" or "put FILE -1 -2" from being
+// read as flags, by moving all that is no flag behind a "--".
 func protectNegativeKey(args []string) []string {
-	get := slices.Index(args, "get")
-	if get < 0 || slices.Contains(args, "--") {
+	verb := slices.IndexFunc(args, func(arg string) bool { return arg == "get" || arg == "put" || arg == "remove" })
+	if verb < 0 || slices.Contains(args, "--") || slices.ContainsFunc(args[:verb], func(arg string) bool { return arg == "run" || strings.HasPrefix(arg, "__") }) {
 		return args
 	}
-	for i := get + 2; i < len(args); i++ {
-		if _, err := strconv.ParseFloat(args[i], 64); err == nil && args[i][0] == '-' && args[i-1] != "--timeout" {
-			return slices.Concat(args[:i], args[i+1:], []string{"--", args[i]})
+	flags, rest, negative := slices.Clone(args[:verb+1]), []string{"--"}, false
+	for i := verb + 1; i < len(args); i++ {
+		_, err := strconv.ParseFloat(args[i], 64)
+		dashed := strings.HasPrefix(args[i], "-")
+		if args[i-1] == "--timeout" || args[i-1] == "--restore" || dashed && err != nil {
+			flags = append(flags, args[i])
+		} else {
+			rest, negative = append(rest, args[i]), negative || dashed
 		}
 	}
-	return args
+	if !negative {
+		return args
+	}
+	return append(flags, rest...)
 }

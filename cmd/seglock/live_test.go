@@ -78,7 +78,7 @@ func TestLiveKilledJVM(t *testing.T) {
 	assert.Equal(t, left, words(t, path))
 
 	other.Do("close")
-	assert.Contains(t, seglock(t, exitNo, "recover", brief, path).stdout, "recoverPersistedTo")
+	assert.Contains(t, seglock(t, exitNo, "recover", brief, path).stdout, "seglock repair")
 	assert.Equal(t, map[int]rwulock.State{at[1]: update, at[2]: write}, words(t, path))
 	other.Do("open", path)
 	other.Do("put", keys[0], 5)

@@ -1,4 +1,4 @@
-// Seglock inspects, watches, locks, reads, copies and recovers Chronicle Map files
+// Seglock inspects, watches, locks, reads, writes, copies and repairs Chronicle Map files
 // and lock tables. Run "seglock help", or see docs/command.md.
 package main
 
@@ -57,7 +57,7 @@ func (a *app) root() *cobra.Command {
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print JSON, one object a line, errors too")
 	root.PersistentFlags().Var(&a.timeout, "timeout",
 		fmt.Sprintf("how long to wait for a map to be ready (default %v) and for locks (default %v); 0 tries once, and forever has no limit", readyTimeout, lockTimeout))
-	root.AddCommand(a.inspect(), a.watch(), a.run(), a.get(), a.dump(), a.snapshot(), a.recover())
+	root.AddCommand(a.inspect(), a.watch(), a.run(), a.get(), a.dump(), a.put(), a.remove(), a.snapshot(), a.verify(), a.recover(), a.repair())
 	return root
 }
 

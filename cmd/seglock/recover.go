@@ -18,8 +18,8 @@ func (a *app) recover() *cobra.Command {
 		Short: "Undo what dead processes left in the locks",
 		Long: `Undo what dead tracked processes provably left, which is safe at any time. If the kernel
 proves that nobody has the file open for writing, also clear the read locks and waits of
-dead JVMs; that takes the file's owner or root. A map's update and write locks are left.
-The exit code is 1 if a lock is still stuck.
+dead JVMs; that takes the file's owner or root. A map's update and write locks are left
+for "repair". The exit code is 1 if a lock is still stuck.
 
 --force clears the named lock, and a table's mark of inconsistency. It can lose data, so
 copy the file first. It takes away the holds of living JVMs too, so be sure that there

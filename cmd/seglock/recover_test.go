@@ -26,7 +26,7 @@ func TestLookingChangesNothing(t *testing.T) {
 
 	text := seglock(t, exitNo, "inspect", brief, m.path).stdout
 	assert.Contains(t, text, "segment 1: a waiter is registered, the lock is free, unchanged for 0.02 s: its process probably died")
-	assert.Regexp(t, `global lock: the write lock is held.*\n  Next: .*recoverPersistedTo`, text)
+	assert.Regexp(t, `global lock: the write lock is held.*\n  Next: .*seglock repair`, text)
 	assert.Contains(t, text, "STUCK: 3 locks.")
 	seglock(t, exitNo, "recover", "--dry-run", brief, m.path)
 	seglock(t, 0, "recover", "--dry-run", "--force", "--name=global", brief, m.path)
@@ -65,11 +65,9 @@ func TestOfflineRecoveryClearsOnlyReadsAndWaits(t *testing.T) {
 func TestForceNeedsTheWordAsShown(t *testing.T) {
 	m := fixture(t, "long-long")
 	m.leave(t, m.global, write)
-	m.leave(t, m.segment(0), write)
-	shown := inspect(t, exitNo, m.path).Locks
 	m.leave(t, m.segment(0), write|waiter)
-	assert.Contains(t, follow(t, exitNo, shown[1].Next).stdout, "the word is 0x180000000, not 0x80000000")
-	assert.Contains(t, follow(t, 0, shown[0].Next).stdout, "global lock: cleared the write lock")
+	assert.Contains(t, seglock(t, exitNo, "recover", "--force", "--index=0", "--word=0x80000000", m.path).stdout, "the word is 0x180000000, not 0x80000000")
+	assert.Contains(t, seglock(t, 0, "recover", "--force", "--name=global", "--word=0x80000000", m.path).stdout, "global lock: cleared the write lock")
 	assert.Equal(t, map[int]rwulock.State{0: write | waiter}, words(t, m.path))
 	assert.Contains(t, seglock(t, 0, "recover", "--force", "--index=0", brief, m.path).stdout,
 		"cleared the write lock, a waiter (word 0x180000000); the data under it may be half written")

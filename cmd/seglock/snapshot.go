@@ -31,7 +31,7 @@ it is complete. Runs of zeros become holes.`,
 	}
 	untracked := untrackedFlag(cmd)
 	maxHold := durationFlag(cmd, "max-hold", compat.DefaultMaxHold, fmt.Sprint("fail rather than hold a segment for longer; at most ", maxMaxHold))
-	showProgress := cmd.Flags().Bool("progress", false, "report progress on standard error even if that is not a terminal")
+	showProgress := progressFlag(cmd)
 	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, args []string) error {
 		if *maxHold > maxMaxHold {
 			return usagef("--max-hold may be at most %v, since JVMs throw after waiting for 60 s", maxMaxHold)
@@ -46,7 +46,9 @@ it is complete. Runs of zeros become holes.`,
 			var p progress
 			finish := func() {}
 			if terminal := isTerminal(os.Stderr) && !a.json; terminal || *showProgress {
-				finish = a.report(ctx, &p, terminal)
+				finish = a.report(ctx, &p, terminal, func(done, total int64) string {
+					return fmt.Sprintf("copied %s of %s", size(done), size(total))
+				})
 			}
 			stats, err := m.Snapshot(copying, args[0], compat.SnapshotOptions{MaxHold: *maxHold, Progress: func(done, total int64) {
 				limit.Stop()
@@ -83,11 +85,15 @@ func (a *app) printSnapshot(path string, s compat.SnapshotStats) error {
 	return nil
 }
 
+func progressFlag(cmd *cobra.Command) *bool {
+	return cmd.Flags().Bool("progress", false, "report progress on standard error even if that is not a terminal")
+}
+
 type progress struct{ done, total atomic.Int64 }
 
 // report prints p until finish is called. It has a goroutine of its own, because
 // the copy must not wait for standard error while it holds the segments.
-func (a *app) report(ctx context.Context, p *progress, terminal bool) (finish func()) {
+func (a *app) report(ctx context.Context, p *progress, terminal bool, describe func(done, total int64) string) (finish func()) {
 	stop, stopped := make(chan struct{}), make(chan struct{})
 	go func() {
 		defer close(stopped)
@@ -102,7 +108,7 @@ func (a *app) report(ctx context.Context, p *progress, terminal bool) (finish fu
 			if total == 0 {
 				continue
 			}
-			text := fmt.Sprintf("copied %s of %s (%d%%)", size(done), size(total), 100*done/total)
+			text := fmt.Sprintf("%s (%d%%)", describe(done, total), 100*done/total)
 			switch {
 			case a.json:
 				_ = stderr.json(map[string]int64{"done": done, "total": total})

@@ -1,0 +1,58 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"reflect"
+	"time"
+
+	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/doctor"
+	"github.com/seglock/seglock/internal/mapped"
+)
+
+// readMap is onMap for a command that only reads. If the map itself may not be written,
+// as a backup often may not, fn gets it read-only.
+func (a *app) readMap(ctx context.Context, f *doctor.File, untracked bool, fn func(m *compat.Map, locked bool) error) error {
+	opened := false
+	err := a.onMap(ctx, f, untracked, func(m *compat.Map) error {
+		opened = true
+		return fn(m, true)
+	})
+	if opened || !mapped.Unwritable(err) || errors.Is(err, compat.ErrSideTable) {
+		return err
+	}
+	opening, cancel := a.opening(ctx, 0)
+	defer cancel()
+	m, err := compat.OpenReadOnly(opening, a.path)
+	if err != nil {
+		return err
+	}
+	note, stderr := a.path+" cannot be written, so it is read without locks: if anyone is changing it, entries may be wrong", newPrinter(ctx, os.Stderr)
+	if a.json {
+		_ = stderr.json(map[string]string{"warning": note})
+	} else {
+		stderr.line("seglock: %s", note)
+	}
+	_ = stderr.Flush() // it is only a note
+	return errors.Join(fn(m, false), m.Close())
+}
+
+// peekSegment copies a segment without its lock, until two copies agree and no writer is
+// seen. It gives up soon, since a lock that was copied into a backup never goes.
+func peekSegment(ctx context.Context, s *compat.Segment) (entries []compat.Entry, err error) {
+	for range 20 {
+		entries, _ = collect(s.Peek())
+		busy := s.State().WriteLocked()
+		again, err := collect(s.Peek())
+		if !busy && reflect.DeepEqual(entries, again) {
+			return entries, err
+		}
+		if time.Sleep(time.Millisecond); ctx.Err() != nil {
+			break
+		}
+	}
+	return entries, exitError{exitBadFile, fmt.Errorf("segment %d is write-locked or keeps changing, so an entry may be half written", s.Index())}
+}
