@@ -24,6 +24,7 @@ var (
 	rwmutex     = peer{"rwmutex", langGo, "rwmutex"}
 	unlocked    = peer{"no-lock", langGo, "none"}
 	floor       = peer{"floor", langGo, "floor"}
+	floorStore  = peer{"floor-store", langGo, "floor-store"}
 )
 
 // part gives a job to one of the peer's processes in the common pool.

@@ -39,7 +39,7 @@ func uncontendedSuite() suite {
 			peers = append(peers, glibc, rwmutex, flock)
 		}
 		if mode == "write" {
-			peers = append(peers, robust)
+			peers = append(peers, robust, floorStore)
 		}
 		for _, p := range peers {
 			measure := alone(p.alone("uncontended", mode))

@@ -20,6 +20,7 @@ type alarm struct {
 	// A busy process looks at its timers far more often than at epoll. Until this
 	// time it is taken to be one.
 	busyUntil time.Duration
+	late      int // dozes in a row
 }
 
 const (
@@ -65,7 +66,7 @@ func Sleep(d time.Duration) {
 }
 
 // Doze is Sleep for a poll that goes on for long. It wakes an idle process half as
-// often, and in a busy one it may end late once a second.
+// often, and in a busy one it may end late twice a second.
 func Doze(d time.Duration) {
 	if !sleepOnAlarm(d, false) {
 		time.Sleep(d)
@@ -91,7 +92,9 @@ func sleepOnAlarm(d time.Duration, punctual bool) bool {
 	if err == nil {
 		err = a.await(d, end)
 	}
-	if now := Now(); !punctual && now > end+time.Millisecond {
+	if now := Now(); punctual || now < end+time.Millisecond {
+		a.late = 0
+	} else if a.late++; a.late > 1 { // once is usual on a virtual machine
 		a.busyUntil = now + time.Second
 	}
 	alarms.Lock()

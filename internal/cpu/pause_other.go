@@ -1,6 +1,6 @@
 //go:build !(amd64 || 386 || arm64)
 
-// Package cpu gives the processor's spin-wait hint.
+// Package cpu gives the processor's spin-wait hint, and the kernel's.
 package cpu
 
 // Pause idles for a time proportional to n.

@@ -16,7 +16,9 @@ import (
 // docs/performance.md shows what is lost without each part of a wait.
 const (
 	// The first spin lasts about as long as a sleep and a wake-up would.
-	firstSpin = 50 * time.Microsecond
+	firstSpin = 100 * time.Microsecond
+	// A holder that takes longer than this may have lost its core, to the spinner.
+	yieldEvery = 15 * time.Microsecond
 
 	// A sleep is an eighth of the time waited, which bounds the lag that it adds. Below
 	// the shortest, waking costs more than it saves. The longest sees a release in 5 ms.
@@ -144,16 +146,19 @@ func (w *waiter) pause(p yield.Wait) (spin time.Duration) {
 
 // spin makes attempts for d, or just one if d is zero.
 func (w *waiter) spin(d time.Duration) (bool, error) {
-	now := clock.Now()
-	for end := now + d; ; now = tick(now) {
-		if ok, err := w.try(); ok || err != nil || now >= end {
+	began := clock.Now()
+	for now, yieldAt := began, began+yieldEvery; ; now = tick(now) {
+		if ok, err := w.try(); ok || err != nil || now-began >= d {
 			return ok, err
 		}
 		if w.Word.Pounce(w.step()) {
 			w.registered = false
 			return true, nil
 		}
-		cpu.Pause(1)
+		if cpu.Pause(1); now >= yieldAt {
+			cpu.Yield()
+			yieldAt = now + yieldEvery
+		}
 	}
 }
 

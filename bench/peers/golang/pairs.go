@@ -20,6 +20,8 @@ func (w *worker) pairs(mode, lock string) func() int64 {
 	switch lock {
 	case "floor":
 		return func() int64 { return floorPairs(a) }
+	case "floor-store":
+		return func() int64 { return floorStorePairs(a) }
 	case "rwmutex":
 		return func() int64 { return rwmutexPairs(a, w.rwmutex, mode) }
 	case "try":
@@ -42,6 +44,18 @@ func (w *worker) pairs(mode, lock string) func() int64 {
 func floorPairs(a *arena.Arena) (n int64) {
 	count := (*uint32)(unsafe.Pointer(&a.Word)) // the half of the word that a pair changes
 	for ; a.Running(); n++ {
+		taken(atomic.CompareAndSwapUint32(count, 0, 1), nil)
+		taken(atomic.CompareAndSwapUint32(count, 1, 0), nil)
+	}
+	return n
+}
+
+// floorStorePairs also stores its count, as Go makes any loop do that may call a
+// slow path. A CAS has to wait for that store.
+func floorStorePairs(a *arena.Arena) (n int64) {
+	count := (*uint32)(unsafe.Pointer(&a.Word))
+	for ; a.Running(); n++ {
+		a.Released = n
 		taken(atomic.CompareAndSwapUint32(count, 0, 1), nil)
 		taken(atomic.CompareAndSwapUint32(count, 1, 0), nil)
 	}

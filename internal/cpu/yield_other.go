@@ -1,0 +1,6 @@
+//go:build !linux
+
+package cpu
+
+// Yield does nothing here.
+func Yield() {}
