@@ -130,11 +130,9 @@ func (j *judge) contended() {
 }
 
 func (j *judge) waiting() {
-	for _, n := range writerCounts {
-		for _, p := range []peer{ours, oursReader, java} {
-			// A starved reader waits until the writers stop.
-			j.limit("readers", writersName(n), p, worstOfRun, 50)
-		}
+	for _, c := range readersSuite().cells {
+		// A starved reader waits until the writers stop.
+		j.limit("readers", c.workload, peer{name: c.peer}, worstOfRun, 50)
 	}
 	for _, hold := range lagHolds {
 		bound := min(max(150*time.Microsecond, hold/8), 5*time.Millisecond)

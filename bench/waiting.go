@@ -28,29 +28,30 @@ var (
 )
 
 var (
-	writerCounts = []int{4, 100}
-	lagHolds     = []time.Duration{1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9}
-	crowdLocks   = []int64{1, 1000}
+	lagHolds   = []time.Duration{1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9}
+	crowdLocks = []int64{1, 1000}
 )
 
-func writersName(n int) string { return fmt.Sprintf("%d-writers", n) }
 func locksName(n int64) string { return fmt.Sprintf("on-%d", n) }
 
 func readersSuite() suite {
 	s := suite{
 		name: "readers", metrics: []metric{medianWait, longest, worstOfRun}, maxRepeats: 3,
-		about: "Goroutines of one process write without pause, with the 200 ns section. A reader comes every millisecond: " +
+		about: "Goroutines of one process write without pause, with sections of the given length. A reader comes every millisecond: " +
 			"from another process, or for seglock-reader from the same one.",
 	}
-	for _, n := range writerCounts {
+	for _, load := range []struct {
+		writers int
+		section time.Duration
+	}{{4, 200}, {100, 200}, {4, 1e6}} {
 		for _, p := range []peer{ours, oursReader, java} {
 			reader := p.part(1, "probe")
 			if p == oursReader {
 				reader.index = 0
 			}
-			parts := append(slices.Repeat([]part{ours.part(0, "contend")}, n), reader)
-			s.add(writersName(n), p, func(r *rig) []float64 {
-				t := r.measure(arena.Params{Rounds: r.rounds}, 2*r.duration, parts...)
+			parts := append(slices.Repeat([]part{ours.part(0, "contend")}, load.writers), reader)
+			s.add(fmt.Sprintf("%d-writers/%v", load.writers, load.section), p, func(r *rig) []float64 {
+				t := r.measure(arena.Params{Rounds: r.steps(load.section)}, 2*r.duration, parts...)
 				return []float64{micros(t.Quantile(0.5)), micros(t.Longest), 100 * float64(t.Longest) / float64(t.elapsed)}
 			})
 		}
@@ -62,10 +63,10 @@ func relockSuite() suite {
 	s := suite{
 		name: "relock", metrics: []metric{medianWait, longest}, maxRepeats: 3,
 		about: "A JVM or a Go process writes without pause, with sections of the given length. " +
-			"A reader or an updater of another process comes every millisecond. One that starves waits until the round ends.",
+			"A reader, updater or writer of another process comes every millisecond. One that starves waits until the round ends.",
 	}
-	add := func(holder peer, section time.Duration, who, job string) {
-		for _, p := range []peer{ours, java} {
+	add := func(holder peer, section time.Duration, who, job string, peers ...peer) {
+		for _, p := range peers {
 			s.add(fmt.Sprintf("%s/%s/%v", who, holder.name, section), p, func(r *rig) []float64 {
 				t := r.measure(arena.Params{Rounds: r.steps(section)}, r.duration, holder.part(0, "contend"), p.part(1, job))
 				return []float64{micros(t.Quantile(0.5)), micros(t.Longest)}
@@ -74,9 +75,10 @@ func relockSuite() suite {
 	}
 	for _, holder := range []peer{java, ours} {
 		for _, section := range []time.Duration{200, 1e4, 1e6} {
-			add(holder, section, "reader", "probe")
+			add(holder, section, "reader", "probe", ours, java)
 		}
-		add(holder, 1e4, "updater", "probe-updating")
+		add(holder, 1e4, "updater", "probe-updating", ours, java)
+		add(holder, 1e6, "writer", "probe-writing", ours)
 	}
 	return s
 }

@@ -5,17 +5,20 @@ import (
 	"errors"
 	"io"
 	"net"
+	"path/filepath"
 	"runtime"
 	"runtime/pprof"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 	"github.com/seglock/seglock/timeout"
 	"github.com/seglock/seglock/yield"
@@ -258,4 +261,34 @@ func TestANestedReadTimesOutBehindAWriter(t *testing.T) {
 	untilState(t, l, reader+waiter)
 	require.ErrorIs(t, l.With(nil, timeout.After(5*time.Millisecond)).ReadLock(bg), timeout.ErrExpired)
 	require.NoError(t, errors.Join(l.ReadUnlock(), <-written))
+}
+
+// A kill while it was registered would shut out every reader for good.
+func TestAWaitingReaderOrUpdaterNeverRegisters(t *testing.T) {
+	l := lockIn(write)
+	ctx, cancel := context.WithTimeout(bg, 300*time.Millisecond)
+	defer cancel()
+	read, updated := async(func() error { return l.ReadLock(ctx) }), async(func() error { return l.UpdateLock(ctx) })
+	for ctx.Err() == nil {
+		if s := l.State(); s != write {
+			t.Fatal(s)
+		}
+	}
+	require.ErrorIs(t, <-read, context.DeadlineExceeded)
+	require.ErrorIs(t, <-updated, context.DeadlineExceeded)
+}
+
+func TestABubbleWaitsBesideOtherGoroutines(t *testing.T) {
+	f := proctest.Must(offheap.Create(filepath.Join(t.TempDir(), "locks"), 4096))
+	defer f.Close()
+	l := proctest.Must(f.LockAt(0))
+	require.NoError(t, l.ReadLock(bg))
+	outside := async(func() error { return l.Write(bg, nothing) })
+	untilState(t, l, reader+waiter)
+	synctest.Test(t, func(t *testing.T) {
+		ctx, cancel := context.WithTimeout(t.Context(), 10*time.Second)
+		defer cancel()
+		require.ErrorIs(t, l.WriteLock(ctx), context.DeadlineExceeded)
+	})
+	require.NoError(t, errors.Join(l.ReadUnlock(), <-outside))
 }

@@ -11,7 +11,7 @@ import (
 // Moving a lock and its data to another core costs several cache misses, more than
 // a short section does. A waiter that stays away lets the holder run from its cache.
 const (
-	firstDelay = 200 * time.Nanosecond // about one such move
+	firstDelay = 400 * time.Nanosecond // about two such moves
 	backOffFor = 8 * time.Microsecond  // more would show in the tail of the waits
 )
 

@@ -77,12 +77,15 @@ func (w *waiter) contend(key queueKey) (ok bool, err error) {
 		*last = clock.Now()
 		lastWait.Put(last)
 	}()
-	// It backs off for no longer than it has run since its last wait. Otherwise a
-	// JVM, which never backs off, would have the lock nearly all the time.
-	ran := clock.Now() - *last
-	for b := (Backoff{}); b.spent < ran && b.Spin(); {
+	// It backs off for about half as long as it has run since its last wait, at most.
+	// Otherwise a JVM, which never backs off, would have the lock nearly all the time.
+	ran := max(clock.Now()-*last, 0)
+	for b := (Backoff{}); b.spent <= ran/2 && b.Spin(); {
 		if ok, err = w.try(); ok || err != nil {
 			return ok, err
+		}
+		if w.Word.Load()&word.Readers != 0 { // they may never all leave unless it registers
+			break
 		}
 	}
 	if key.occupied() { // spinning has not helped those

@@ -19,7 +19,7 @@
 //	section              the critical section, with no lock
 //	contend              read or advance the counter under the lock
 //	program              the same on a random shard, then work for a random time
-//	probe                every millisecond, time the taking of the read (or update) lock
+//	probe                every millisecond, time the taking of the read (update, write) lock
 //	hold, follow         hand the lock over, and time its passage
 //	lookup, open         look keys up in a map; open and close it
 package golang
@@ -140,6 +140,9 @@ func (w *worker) loop(job, lock string, slot int) func() {
 	case "probe-updating":
 		l := w.open(lock, slot)
 		run = func() int64 { return probe(ctx, a, s, l.UpdateLock, l.UpdateUnlock) }
+	case "probe-writing":
+		l := w.open(lock, slot)
+		run = func() int64 { return probe(ctx, a, s, l.WriteLock, l.WriteUnlock) }
 	case "hold":
 		l := w.open(lock, slot)
 		run = func() int64 { return hold(ctx, a, l) }
