@@ -41,17 +41,27 @@ func Example() {
 	check(err)
 	defer m.Close()
 
-	key := compat.AppendLong(nil, 42)
-	check(m.Modify(ctx, key, func(value []byte) error {
-		n, err := compat.ParseLong(value)
-		compat.AppendLong(value[:0], n+1)
-		return err
+	numbers, err := compat.As[int64, int64](m)
+	check(err)
+	check(numbers.Put(ctx, 1000, 42))
+	fmt.Println(numbers.Add(ctx, 1000, 1))
+	// Output: 43 <nil>
+}
+
+func ExampleMap_Compute() {
+	m, done := openSample()
+	defer done()
+	ctx, key := context.Background(), compat.AppendLong(nil, 1)
+
+	// Count down, and remove the entry at zero.
+	check(m.Compute(ctx, key, func(old []byte, _ bool) ([]byte, bool, error) {
+		n, err := compat.ParseLong(old)
+		return compat.AppendLong(old[:0], n-1), n > 1, err
 	}))
 
-	value, err := m.Get(ctx, key, nil)
-	check(err)
-	fmt.Println(compat.ParseLong(value))
-	// Output: 43 <nil>
+	_, err := m.Get(ctx, key, nil)
+	fmt.Println(err)
+	// Output: key not found
 }
 
 func ExampleMap_All() {

@@ -106,6 +106,10 @@ func Repair(ctx context.Context, path string, o RepairOptions) (report *RepairRe
 			return r.report, busy
 		}
 		defer func() { err = errors.Join(err, release()) }()
+		// Chronicle's recovery would reset the words, and living holds then pass for those sighted.
+		if _, err := awaitLayout(ctx, view.file, true); err != nil {
+			return r.report, err
+		}
 	}
 	stuck, err := r.sight(locks)
 	if err != nil {

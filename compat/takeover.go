@@ -159,7 +159,7 @@ func (m *Map) AutoRepair(ctx context.Context, o AutoRepairOptions) error {
 	}
 	table := (*engine.Table)(m.Table())
 	for seen := table.Orphans() - 1; err == nil; err = pause(ctx, 20*time.Millisecond) {
-		if err := m.Table().Recover(ctx); err != nil {
+		if err := table.Refusal(); err != nil {
 			return err
 		}
 		if now := table.Orphans(); now != seen {
@@ -172,6 +172,9 @@ func (m *Map) AutoRepair(ctx context.Context, o AutoRepairOptions) error {
 			}
 			if err = errors.Join(err, r.closeSaveFile()); o.Report != nil && (err != nil || len(r.report.Locks) > 0) {
 				o.Report(r.report, err)
+			}
+			if err != nil && pause(ctx, time.Second) == nil {
+				seen-- // to try again, as when the disk was full
 			}
 		}
 	}

@@ -10,7 +10,6 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/rwulock"
 )
@@ -125,9 +124,9 @@ func (j judge) remedy(t *trace) string {
 	return "close the file in every process and, as its owner or root, run " + j.command("") + "; or, if it must stay open, " + force
 }
 
-// mendable reports whether l guards part of a map that [compat.Repair] can change.
+// mendable reports whether l guards part of a map that a repair can change.
 func (j judge) mendable(l LockID) bool {
-	if j.m == nil || j.m.Header().Replicated || l != globalLock && l.Group != compat.SegmentGroup {
+	if j.m == nil || j.m.Header().Replicated || l != globalLock && !j.isSegment(l) {
 		return false
 	}
 	for _, err := range j.m.SegmentFor(nil).Peek() {
