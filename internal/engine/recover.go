@@ -9,7 +9,6 @@ import (
 
 	"github.com/seglock/seglock/internal/atom"
 	"github.com/seglock/seglock/internal/budget"
-	"github.com/seglock/seglock/internal/clock"
 	"github.com/seglock/seglock/internal/mapped"
 )
 
@@ -35,7 +34,7 @@ func (t *Table) Recover(ctx context.Context) error {
 func (t *Table) persist(ctx context.Context, try func() (done bool, err error)) error {
 	t.enter()
 	defer t.exit()
-	for timer := budget.Start(ctx, budget.Limit{}); ; clock.Sleep(retryInterval) {
+	for timer := budget.Start(ctx, budget.Limit{}); ; t.sys.park(ctx, nil, retryInterval, true) {
 		if err := t.Refusal(); err != nil {
 			return err
 		}
@@ -127,10 +126,10 @@ func (t *Table) undoDead() (done bool, err error) {
 			slot.Store(0)
 		}
 	})
-	left := map[uint32][]found{}
-	for number, fate := range blocks {
+	left, numbers := map[uint32][]found{}, slices.Sorted(maps.Keys(blocks))
+	for _, number := range numbers {
 		for e := range t.records(&view{blocks: v.blocks[number : number+1]}) {
-			if fate.gone(e.record) {
+			if blocks[number].gone(e.record) {
 				left[e.id()] = append(left[e.id()], e)
 			}
 		}
@@ -145,7 +144,7 @@ func (t *Table) undoDead() (done bool, err error) {
 			t.notify(v.blocks[p.process()], bucket)
 		}
 	})
-	for _, number := range slices.Sorted(maps.Keys(blocks)) {
+	for _, number := range numbers {
 		if b := v.blocks[number]; blocks[number] == dead {
 			b.inherited.Store(0)
 			b.owner.Store(0)
