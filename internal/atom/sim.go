@@ -4,9 +4,18 @@ package atom
 
 import "unsafe"
 
-// Hook runs every access to a cell, if it is set. It gets the cell's address, and
-// access returns the value before and after.
-var Hook func(addr uintptr, access func() (before, after uint64))
+// A Scheduler is told of every access to a cell or a mutex, by its address.
+type Scheduler interface {
+	// Before may let others run first. Between it and After nobody does.
+	Before(addr uintptr, writes bool)
+	After(before, after uint64)
+	// Lock returns once held is false. The stamp is the scheduler's own.
+	Lock(addr uintptr, held *bool, stamp *uint64)
+	Unlock(stamp *uint64)
+}
+
+// Hook is the scheduler of the present run, if there is one.
+var Hook Scheduler
 
 type cell[T uint32 | uint64] struct{ v T }
 
@@ -16,21 +25,22 @@ type Uint64 = cell[uint64]
 // Uint32 is a shared 32-bit cell.
 type Uint32 = cell[uint32]
 
-// apply is atomic because the scheduler runs one actor at a time.
-func (c *cell[T]) apply(change func(T) T) (old T) {
-	access := func() (uint64, uint64) {
-		old, c.v = c.v, change(c.v)
-		return uint64(old), uint64(c.v)
+// apply is atomic because the scheduler runs one actor at a time. A load has no change.
+func (c *cell[T]) apply(change func(T) T) T {
+	if Hook != nil {
+		Hook.Before(uintptr(unsafe.Pointer(c)), change != nil)
 	}
-	if Hook == nil {
-		access()
-	} else {
-		Hook(uintptr(unsafe.Pointer(c)), access)
+	old := c.v
+	if change != nil {
+		c.v = change(old)
+	}
+	if Hook != nil {
+		Hook.After(uint64(old), uint64(c.v))
 	}
 	return old
 }
 
-func (c *cell[T]) Load() T      { return c.apply(func(v T) T { return v }) }
+func (c *cell[T]) Load() T      { return c.apply(nil) }
 func (c *cell[T]) Store(x T)    { c.Swap(x) }
 func (c *cell[T]) Swap(x T) T   { return c.apply(func(T) T { return x }) }
 func (c *cell[T]) Add(x T) T    { return c.apply(func(v T) T { return v + x }) + x }
@@ -79,19 +89,23 @@ func (b *Bool) Swap(v bool) bool {
 	return b.c.Swap(0) != 0
 }
 
-// Block suspends the caller until ready is true. The scheduler sets it.
-var Block func(ready func() bool)
-
 // Mutex is a mutex that may be held across accesses to cells.
-type Mutex struct{ held bool }
+type Mutex struct {
+	held  bool
+	stamp uint64
+}
 
 // Lock waits for m.
 func (m *Mutex) Lock() {
-	for m.held {
-		Block(func() bool { return !m.held })
+	if Hook != nil {
+		Hook.Lock(uintptr(unsafe.Pointer(m)), &m.held, &m.stamp)
 	}
 	m.held = true
 }
 
 // Unlock releases m.
-func (m *Mutex) Unlock() { m.held = false }
+func (m *Mutex) Unlock() {
+	if m.held = false; Hook != nil {
+		Hook.Unlock(&m.stamp)
+	}
+}

@@ -3,9 +3,7 @@
 package sim
 
 import (
-	"errors"
 	"fmt"
-	"iter"
 	"strings"
 	"time"
 
@@ -15,72 +13,72 @@ import (
 const (
 	epoch = time.Second
 	// No scenario comes near this many steps unless it is in a livelock.
-	maxSteps = 20000
+	maxSteps = 100_000
+	// A stopped process goes on after this long at the latest.
+	longestStop = time.Second
 )
 
-// A World is one run.
+// The numbers of cells. Those from 1 up to FirstShared belong to one process each.
+const (
+	Ignored     = -1 // nothing depends on it
+	Unnumbered  = 0  // it has no fixed address, and changes only under a mutex
+	FirstShared = 1 << 12
+)
+
+// A World is one run. Its checks may access memory freely, and report through Fail.
 type World struct {
-	// Shared numbers the cell at an address, the same in every run. It returns false
-	// for cells that nothing depends on, whose accesses are not steps.
-	Shared func(addr uintptr) (uint64, bool)
-	// Invariant is called after every step. Like Stalled and Finally, it may
-	// access memory freely, and reports through Fail.
+	// Cell numbers the cell at an address, the same in every run.
+	Cell func(addr uintptr) int
+	// State is a hash of what processes share outside cells.
+	State func() uint64
+	// Invariant is called after every step that has changed something.
 	Invariant func()
-	// Stalled is called when all sleep, with the time they have spent so in all.
-	Stalled func(total time.Duration)
+	// Asleep is called when all sleep, and only a timer that is d away can end that.
+	Asleep func(d time.Duration)
 	// Finally is called when all have ended or died.
 	Finally func()
 
-	*explorer
-	left         Bound
-	actors       []*Actor
-	current      *Actor
-	memory       uint64 // a hash of it
-	now, stalled time.Duration
-	steps        []*Actor
-	options      []option
-	err          error
-	over         bool
+	explorer  *Explorer
+	left      Bound
+	processes []*Process
+	actors    []*Actor
+	current   *Actor
+	cell      int    // that is being accessed
+	changed   bool   // by the last step
+	pausing   bool   // at this step
+	memory    uint64 // a hash of it
+	now       time.Duration
+	steps     int
+	log       []stretch
+	options   []option
+	err       error
+
+	over, unwinding bool
 }
 
-// An Actor is a process.
-type Actor struct {
-	Mortal, Dead bool
+// An event is something that the scheduler can make happen.
+type event int
 
-	name    string
-	world   *World
-	resume  func() (struct{}, bool)
-	stop    func()
-	yield   func(struct{}) bool
-	history uint64
-	done    bool
-	ready   func() bool   // set while it is blocked
-	alarm   time.Duration // when it stops being blocked anyway; zero for never
+const (
+	run  event = iota // an actor takes a step
+	ring              // the first timer goes off
+	kill
+	stop
+	resume
+)
+
+type option struct {
+	event event
+	actor *Actor // or, for a fault, one of the process
+	costs bool
 }
 
-type unwind struct{}
-
-// Go adds an actor.
-func (w *World) Go(name string, body func(*Actor)) *Actor {
-	a := &Actor{name: name, world: w}
-	a.resume, a.stop = iter.Pull(func(yield func(struct{}) bool) {
-		defer func() {
-			if r := recover(); r != nil && r != (unwind{}) {
-				panic(r)
-			}
-		}()
-		a.yield = yield
-		body(a)
-		a.done = true
-		w.pick()
-	})
-	w.actors = append(w.actors, a)
-	return a
+// A stretch is an option that was taken n times in a row.
+type stretch struct {
+	event event
+	actor *Actor
+	n     int
 }
-
-// Bystander returns an actor that is never scheduled, for code that runs before or
-// after the others.
-func (w *World) Bystander() *Actor { return &Actor{world: w} }
 
 // Fail ends the exploration.
 func (w *World) Fail(format string, args ...any) {
@@ -90,146 +88,163 @@ func (w *World) Fail(format string, args ...any) {
 }
 
 // Now returns the time, which passes only when a timer goes off.
-func (w *World) Now() time.Duration { return w.now }
-
-// Observe makes v part of the actor's state. Whatever steers an actor or a check,
-// and does not come from shared memory, must be observed.
-func (a *Actor) Observe(v uint64) { a.history = mix(a.history, v) }
-
-// Step lets the scheduler decide who goes next.
-func (a *Actor) Step() {
-	w := a.world
-	if w.current != a {
-		return // it is being unwound, or a check is running
-	}
-	a.Observe(1)
-	if w.pick(); w.current != a && !a.yield(struct{}{}) {
-		panic(unwind{})
-	}
-}
-
-// Block suspends the actor until ready is true or, if it is positive, d has passed.
-func (a *Actor) Block(ready func() bool, d time.Duration) {
-	if a.ready = ready; d > 0 {
-		a.alarm = a.world.now + d
-	}
-	a.Step()
-}
-
-func (w *World) access(addr uintptr, access func() (before, after uint64)) {
-	a := w.current
-	cell, shared := w.Shared(addr)
-	if a == nil || !shared {
-		access()
-		return
-	}
-	a.Step()
-	before, after := access()
-	a.Observe(before)
-	w.memory ^= mix(cell, before) ^ mix(cell, after)
+func (w *World) Now() time.Duration {
+	w.Observe(uint64(w.now))
+	return w.now
 }
 
 func (w *World) run() error {
-	atom.Hook = w.access
-	for w.pick(); w.current != nil; {
+	atom.Hook = w
+	for w.pick(true); w.current != nil; {
 		w.current.resume()
 	}
-	if !w.over {
+	if atom.Hook = nil; !w.over {
 		w.Finally()
 	}
-	w.over, atom.Hook = true, nil
+	w.over, w.unwinding, atom.Hook = true, true, w
 	for _, a := range w.actors {
 		a.stop()
 	}
+	atom.Hook = nil
 	return w.err
 }
 
-type option struct {
-	actor               *Actor
-	timer, crash, costs bool
-}
-
 // pick sets current to the actor that takes the next step, or to nil at the end.
-func (w *World) pick() {
+func (w *World) pick(interruptible bool) {
 	last := w.current
-	w.current = nil
-	if w.Invariant(); len(w.steps) > maxSteps {
+	if w.current = nil; w.changed {
+		w.Invariant()
+	}
+	if w.steps++; w.steps > maxSteps {
 		w.Fail("livelock")
 	}
-	for !w.over {
-		options := w.list(last)
-		if len(options) == 0 || w.over {
+	for !w.over && w.current == nil {
+		alarm := w.list(last, interruptible)
+		if len(w.options) == 0 {
 			return
 		}
-		i := w.choose(len(options), func() uint64 { return w.state(last) }, w.left.Preemptions)
+		i := w.explorer.choose(w, last)
 		if i < 0 {
 			w.over = true
 			return
 		}
-		o := options[i]
-		if o.crash {
-			o.actor.Dead = true
-			w.left.Crashes--
-			continue
+		w.take(w.options[i], alarm)
+		w.changed = false
+	}
+	w.pausing = false
+}
+
+func (w *World) take(o option, alarm time.Duration) {
+	if o.costs {
+		w.left.Preemptions--
+	}
+	if n := len(w.log) - 1; n >= 0 && w.log[n].event == o.event && w.log[n].actor == o.actor {
+		w.log[n].n++
+	} else {
+		w.log = append(w.log, stretch{o.event, o.actor, 1})
+	}
+	switch a, p := o.actor, o.actor.process; o.event {
+	case kill:
+		w.left.Kills--
+		p.Kill()
+	case stop:
+		w.left.Stops--
+		p.Stopped, p.until = true, w.now+longestStop
+	case resume:
+		p.Stopped = false
+	case ring:
+		if !o.costs {
+			w.Asleep(max(alarm-w.now, 0))
 		}
-		if o.costs {
-			w.left.Preemptions--
+		if w.now = max(w.now, alarm); p.Stopped {
+			p.Stopped = false
+			return
 		}
-		if o.timer && o.actor.alarm > w.now {
-			if !o.costs {
-				w.stalled += o.actor.alarm - w.now
-			}
-			w.now = o.actor.alarm
+		fallthrough
+	case run:
+		if !w.over {
+			a.ready, a.alarm, w.current = nil, 0, a
 		}
-		o.actor.ready, o.actor.alarm = nil, 0
-		w.current, w.steps = o.actor, append(w.steps, o.actor)
-		return
 	}
 }
 
-func (a *Actor) live() bool     { return a != nil && !a.done && !a.Dead }
-func (a *Actor) runnable() bool { return a.live() && (a.ready == nil || a.ready()) }
-
-func (w *World) list(last *Actor) []option {
-	options := w.options[:0]
-	busy, spare := last.runnable(), w.left.Preemptions > 0
+// list finds the options, and returns when the first timer is due.
+func (w *World) list(last *Actor, interruptible bool) (alarm time.Duration) {
+	w.options = w.options[:0]
+	busy := last.runnable()
 	if busy {
-		options = append(options, option{actor: last})
+		w.options = append(w.options, option{run, last, false})
 	}
-	var first *Actor // whose timer is due first
-	blocked := false
+	if last.live() && (w.changed || !busy) {
+		w.listFaults(last, false)
+	}
+	costs := busy && !w.pausing
+	if costs && (!interruptible || w.left.Preemptions == 0) {
+		return 0
+	}
+	var first *Actor
+	var listed uint64
+	awake, waiting, wanted := busy, false, false
 	for _, a := range w.actors {
+		if !a.live() {
+			continue
+		}
+		p, due := a.process, a.alarm
+		if wanted = wanted || !a.daemon; p.Stopped {
+			due = p.until
+		}
+		if listed&(1<<p.index) == 0 && (!last.live() || p != last.process) {
+			listed |= 1 << p.index
+			if !busy || w.left.Preemptions > 0 {
+				w.listFaults(a, busy)
+			}
+		}
 		switch {
-		case !a.live() || busy && (a == last || !spare):
+		case a == last && busy:
 		case a.runnable():
-			options = append(options, option{actor: a, costs: busy})
-		case a.alarm != 0 && (first == nil || a.alarm < first.alarm):
-			first = a
+			w.options, awake = append(w.options, option{run, a, costs}), true
+		case due != 0 && (first == nil || due < alarm):
+			first, alarm = a, due
 		default:
-			blocked = true
+			waiting = true
 		}
 	}
 	switch {
-	case len(options) == 0 && first != nil:
-		w.Stalled(w.stalled + max(first.alarm-w.now, 0))
-		options = append(options, option{actor: first, timer: true})
-	case first != nil && spare:
-		options = append(options, option{actor: first, timer: true, costs: true})
-	case len(options) == 0 && blocked:
-		w.err, w.over = errors.New("deadlock"), true
+	case first != nil && (!awake || w.left.Preemptions > 0):
+		w.options = append(w.options, option{ring, first, awake})
+	case !awake && waiting:
+		w.Fail("deadlock")
 	}
-	if last.live() && last.Mortal && w.left.Crashes > 0 {
-		options = append(options, option{actor: last, crash: true})
+	for i := 0; !wanted && i < len(w.options); i++ {
+		if w.options[i].event < kill {
+			w.options = w.options[i : i+1]
+		}
 	}
-	w.options = options
-	return options
+	return alarm
+}
+
+func (w *World) listFaults(a *Actor, costs bool) {
+	p := a.process
+	if p.Mortal && w.left.Kills > 0 {
+		w.options = append(w.options, option{kill, a, costs})
+	}
+	if p.Stopped && costs {
+		w.options = append(w.options, option{resume, a, true})
+	} else if p.Stoppable && !p.Stopped && w.left.Stops > 0 {
+		w.options = append(w.options, option{stop, a, costs})
+	}
 }
 
 func (w *World) state(last *Actor) uint64 {
-	h := mix(mix(w.memory, uint64(w.now)), uint64(w.stalled))
+	h := Mix(Mix(w.memory, w.State()), uint64(w.now))
+	h = Mix(h, uint64(w.left.Kills<<8|w.left.Stops))
 	for _, a := range w.actors {
-		h = mix(mix(h, a.history), uint64(a.alarm))
-		for _, fact := range [...]bool{a == last, a.done, a.Dead, a.runnable()} {
+		p := a.process
+		if p.Dead || p.running == 0 { // then all that matters of it is shared
+			continue
+		}
+		h = Mix(Mix(Mix(h, a.bit), a.history), uint64(a.alarm+p.until))
+		for _, fact := range [...]bool{a == last, a.done, p.Stopped, a.runnable()} {
 			if h <<= 1; fact {
 				h++
 			}
@@ -240,15 +255,11 @@ func (w *World) state(last *Actor) uint64 {
 
 func (w *World) schedule() string {
 	var text strings.Builder
-	for i, n := 0, 1; i < len(w.steps); i, n = i+1, n+1 {
-		if a := w.steps[i]; i+1 == len(w.steps) || w.steps[i+1] != a {
-			fmt.Fprintf(&text, " %s×%d", a.name, n)
-			n = 0
-		}
-	}
-	for _, a := range w.actors {
-		if a.Dead {
-			fmt.Fprintf(&text, "; %s died after its last step", a.name)
+	for _, s := range w.log[:min(len(w.log), 200)] {
+		if s.event == run {
+			fmt.Fprintf(&text, " %v×%d", s.actor, s.n)
+		} else {
+			fmt.Fprintf(&text, " (%s %v)", [...]string{ring: "timer of", kill: "kill", stop: "stop", resume: "resume"}[s.event], s.actor)
 		}
 	}
 	return text.String()
