@@ -11,7 +11,6 @@ import (
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/internal/word"
-	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -73,7 +72,7 @@ func open(ctx context.Context, path string, o mapped.Options) (*Map, error) {
 		return nil, errors.Join(&fs.PathError{Op: "open", Path: path, Err: err}, f.Close())
 	}
 	m := &Map{header: headerOf(l), file: f, gate: detour}
-	if err := m.data.Init(storage{f}, l); err != nil {
+	if err := m.data.Init(chronicle.OnDisk{File: f}, l); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
 	f.Pin()
@@ -125,19 +124,4 @@ func (m *Map) GlobalState() rwulock.State {
 // checked the alignment.
 func wordAt(mem []byte, off int64) *word.Word {
 	return (*word.Word)(unsafe.Pointer((*[8]byte)(mem[off:])))
-}
-
-// storage is a file as package chronicle uses it.
-type storage struct{ *mapped.File }
-
-func (s storage) ReadAt(b []byte, off int64) (int, error) { return s.OS().ReadAt(b, off) }
-
-func (storage) Flush(mem []byte) error { return mapped.Flush(mem) }
-
-func (s storage) Size() (int64, error) {
-	size, err := s.File.Size()
-	if s.Closed() {
-		return 0, offheap.ErrClosed
-	}
-	return size, err
 }

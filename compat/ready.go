@@ -41,7 +41,7 @@ func awaitLayout(ctx context.Context, f *mapped.File, share bool) (*chronicle.La
 // and a recovery both need the exclusive one. It then looks again, since a
 // recovery may have begun in between.
 func tryLayout(f *mapped.File, share bool) (*chronicle.Layout, error) {
-	if l, err := chronicle.ReadLayout(storage{f}); err != nil || !share {
+	if l, err := chronicle.ReadLayout(chronicle.OnDisk{File: f}); err != nil || !share {
 		return l, err
 	}
 	switch ok, err := f.TryShare(); {
@@ -50,7 +50,7 @@ func tryLayout(f *mapped.File, share bool) (*chronicle.Layout, error) {
 	case !ok:
 		return nil, fmt.Errorf("%w: another process holds the exclusive file lock, as a recovery does", ErrNotReady)
 	}
-	l, err := chronicle.ReadLayout(storage{f})
+	l, err := chronicle.ReadLayout(chronicle.OnDisk{File: f})
 	if err != nil {
 		return nil, errors.Join(err, f.Unshare())
 	}

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"os/exec"
 	"runtime"
@@ -35,10 +34,10 @@ type RunOptions struct {
 	Untracked bool
 	// Signals are passed on to the command while it runs.
 	Signals <-chan os.Signal
-	// ClearMarks lets the command run although a lock by name is marked inconsistent,
-	// as after a killed job. The mark is cleared, and a line on the command's Stderr
-	// says so. A lock of a group always keeps its mark.
-	ClearMarks bool
+	// ClearMark, if set, lets the command run although a lock by name is marked
+	// inconsistent, as after a killed job. It is told the name, and then the mark is
+	// cleared. A lock of a group always keeps its mark.
+	ClearMark func(name string)
 }
 
 // Run takes some locks, in the order that cannot deadlock, runs cmd, and releases
@@ -65,7 +64,7 @@ func (f *File) Run(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
 	return f.writable(ctx, func(t *locktable.Table) error {
 		waiting, cancel := o.limit(ctx)
 		defer cancel()
-		hold, err := o.acquire(waiting, t, cmd.Stderr)
+		hold, err := o.acquire(waiting, t)
 		if err != nil {
 			return err
 		}
@@ -78,7 +77,7 @@ func (f *File) Run(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
 	})
 }
 
-func (o RunOptions) acquire(ctx context.Context, t *locktable.Table, stderr io.Writer) (locktable.Hold, error) {
+func (o RunOptions) acquire(ctx context.Context, t *locktable.Table) (locktable.Hold, error) {
 	if !o.Locks[0].IsNamed() {
 		refs := make([]locktable.Ref, len(o.Locks))
 		for i, l := range o.Locks {
@@ -90,11 +89,9 @@ func (o RunOptions) acquire(ctx context.Context, t *locktable.Table, stderr io.W
 	for i, l := range o.Locks {
 		names[i] = l.Group
 	}
-	if o.ClearMarks {
+	if o.ClearMark != nil {
 		(*engine.Table)(t).SetRepair(func(_ context.Context, name string) error {
-			if stderr != nil {
-				fmt.Fprintf(stderr, "seglock: the last holder of lock %q did not finish, and may have left its work half done; going ahead\n", name)
-			}
+			o.ClearMark(name)
 			return nil
 		})
 	}

@@ -22,19 +22,29 @@ func (a *app) dump() *cobra.Command {
 One segment at a time is copied to memory under its update lock, and printed once
 that is released, so a slow reader holds nobody up. A segment that is stuck or damaged
 is named and skipped, and the exit code says so. For one instant, dump a snapshot.
-A file that cannot be written is read without locks, and a note says so.`,
+A file that cannot be written is read without locks, and a warning says so.`,
 		Example: `  seglock dump prices.cm3 | sort
   seglock dump --json prices.cm3 | jq -r 'select(.value > 100) | .key'`,
 		Args: arguments("FILE"),
 	}
-	untracked, inHex := untrackedFlag(cmd), cmd.Flags().Bool("hex", false, "print keys and values in hex, whatever their types")
+	var written codecFlags
+	written.register(cmd, "print keys and values in hex, whatever their types")
+	untracked := untrackedFlag(cmd)
 	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, _ []string) error {
-		return a.readMap(ctx, f, *untracked, func(m *compat.Map, locked bool) error { return a.dumpMap(ctx, m, newCodec(f, *inHex), locked) })
+		c, err := a.codec(f, written)
+		if err != nil {
+			return err
+		}
+		return a.readMap(ctx, f, *untracked, func(m *compat.Map, locked bool) error { return a.dumpMap(ctx, m, c, locked) })
 	})
 	return cmd
 }
 
 func (a *app) dumpMap(ctx context.Context, m *compat.Map, c codec, locked bool) error {
+	printEntry := a.stdout.entry
+	if a.json {
+		printEntry = a.stdout.jsonEntry
+	}
 	skipped, code := 0, 0
 	for index := range m.Header().Segments {
 		entries, err := a.copySegment(ctx, m, index, locked)
@@ -48,15 +58,7 @@ func (a *app) dumpMap(ctx context.Context, m *compat.Map, c codec, locked bool) 
 			skipped, code = skipped+1, codeOf(err)
 		}
 		for _, e := range entries {
-			switch key, value := decode(c.key, e.Key), decode(c.value, e.Value); {
-			case a.json:
-				err = a.stdout.jsonEntry(key, value)
-			case value.absent:
-				err = a.stdout.fields(key.plain())
-			default:
-				err = a.stdout.fields(key.plain(), value.plain())
-			}
-			if err != nil {
+			if err := printEntry(c.key.show(e.Key), c.value.show(e.Value)); err != nil {
 				return err
 			}
 		}

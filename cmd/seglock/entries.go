@@ -3,17 +3,15 @@ package main
 import (
 	"bytes"
 	"context"
-	"encoding/hex"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"math"
-	"strconv"
-	"strings"
-	"unicode/utf8"
+
+	"github.com/spf13/cobra"
 
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/doctor"
+	"github.com/seglock/seglock/internal/chronicle"
+	"github.com/seglock/seglock/internal/mapped"
 )
 
 func (a *app) needMap(f *doctor.File) error {
@@ -41,101 +39,123 @@ func (a *app) onMap(ctx context.Context, f *doctor.File, untracked bool, fn func
 	return errors.Join(fn(m), m.Close())
 }
 
-// A codec turns a map's keys and values into text, and text into keys.
-type codec struct{ key, value compat.Form }
+// codecFlags say how keys and values are written.
+type codecFlags struct{ hex, decode bool }
 
-func newCodec(f *doctor.File, inHex bool) codec {
-	if inHex {
-		return codec{compat.Opaque, compat.Opaque}
+func (o *codecFlags) register(cmd *cobra.Command, hexUsage string) {
+	cmd.Flags().BoolVar(&o.hex, "hex", false, hexUsage)
+	cmd.Flags().BoolVar(&o.decode, "decode", false,
+		"also write Boolean, Byte, Short, Character, Float, UUID, enums, IntValue and LongValue as themselves, not in hex")
+	cmd.MarkFlagsMutuallyExclusive("hex", "decode")
+}
+
+// A codec turns a map's keys and values into text, and back.
+type codec struct{ key, value column }
+
+// A column is the keys or the values of a map.
+type column struct {
+	format
+	role    string // "key" or "value"
+	stored  chronicle.Type
+	size    int64 // that they all have, or -1
+	decodes bool  // --decode would change the format
+}
+
+func (a *app) codec(f *doctor.File, o codecFlags) (c codec, err error) {
+	if err := a.needMap(f); err != nil {
+		return c, err
+	}
+	file, err := mapped.Open(a.path, mapped.Options{ReadOnly: true})
+	if err != nil {
+		return c, err
+	}
+	defer file.Close() // it is read-only
+	// A compat.Header does not name the marshallers.
+	layout, err := chronicle.ReadLayout(chronicle.OnDisk{File: file})
+	if err != nil {
+		return c, err
 	}
 	h, _ := f.Header()
-	return codec{h.Key.Form, h.Value.Form}
+	c.key, c.value = o.column("key", h.Key.Form, layout.Key), o.column("value", h.Value.Form, layout.Value)
+	c.key.size, _ = layout.KeySize()
+	c.value.size, _ = layout.ValueSize()
+	return c, nil
 }
 
-func (c codec) parseKey(text string) ([]byte, error) { return parseDatum("key", c.key, text) }
-
-func (c codec) parseValue(text string) ([]byte, error) { return parseDatum("value", c.value, text) }
-
-func parseDatum(role string, form compat.Form, text string) (key []byte, err error) {
-	var n int64
-	var x float64
-	want := "in hex, two digits a byte"
-	switch form {
-	case compat.Integer:
-		n, err = strconv.ParseInt(text, 10, 32)
-		key, want = compat.AppendInteger(nil, int32(n)), "a Java Integer"
-	case compat.Long:
-		n, err = strconv.ParseInt(text, 10, 64)
-		key, want = compat.AppendLong(nil, n), "a Java Long"
-	case compat.Double:
-		if x, err = strconv.ParseFloat(text, 64); math.IsNaN(x) {
-			x = math.Float64frombits(0x7ff8 << 48) // Java's, which is not Go's
-		}
-		key, want = compat.AppendDouble(nil, x), "a Java Double"
-	case compat.String:
-		if key, want = compat.AppendString(nil, text), "UTF-8"; !utf8.ValidString(text) {
-			err = strconv.ErrSyntax
-		}
-	default:
-		key, err = hex.DecodeString(strings.TrimPrefix(text, "0x"))
+func (o *codecFlags) column(role string, form compat.Form, stored chronicle.Type) column {
+	c := column{format: hexFormat, role: role, stored: stored}
+	if plain, ok := plainFormats[form]; ok && !o.hex {
+		c.format = plain
+	} else if decoded, ok := decodedFormat(stored); ok && o.decode {
+		c.format = decoded
+	} else {
+		c.decodes = ok
 	}
-	if err != nil {
-		return nil, usagef("%s %q is not %s", role, text, want)
+	return c
+}
+
+// parse returns the bytes that Java stores for a text.
+func (c column) parse(text string) ([]byte, error) {
+	b, ok := c.format.parse(text)
+	if !ok {
+		return nil, usagef("%s %q is not %s%s", c.role, text, c.want, c.suggestion())
 	}
-	return key, nil
+	return b, nil
 }
 
-// A datum is a decoded key or value.
-type datum struct {
-	text   string
-	number bool // one that JSON can spell
-	absent bool // the value of a set's key
+func (c column) suggestion() string {
+	return when(c.decodes, fmt.Sprintf("; --decode may take it as a %s", c.stored.Class))
 }
 
-// decode falls back on hex for bytes that are not of their form.
-func decode(form compat.Form, b []byte) datum {
-	switch form {
-	case compat.Integer:
-		if n, err := compat.ParseInteger(b); err == nil {
-			return datum{text: strconv.Itoa(int(n)), number: true}
+// show falls back on hex for bytes that are not of their format.
+func (c column) show(b []byte) datum {
+	if d, ok := c.format.show(b); ok {
+		return d
+	}
+	return datum{asHex, b}
+}
+
+func (c column) isEnum(b []byte) bool {
+	return c.stored.DataAccess == serializable && bytes.HasPrefix(b, []byte(streamHeader+enumTag))
+}
+
+// checkEnums keeps a constant's name from being stored for a class that is no enum. The
+// header does not tell, so it asks the first entry, if there is one.
+func (c codec) checkEnums(m *compat.Map, key, value []byte) error {
+	for i := 0; i < m.Header().Segments && (c.key.isEnum(key) || c.value.isEnum(value)); i++ {
+		segment, err := m.Segment(i)
+		if err != nil {
+			return err
 		}
-	case compat.Long:
-		if n, err := compat.ParseLong(b); err == nil {
-			return datum{text: strconv.FormatInt(n, 10), number: true}
-		}
-	case compat.Double:
-		if x, err := compat.ParseDouble(b); err == nil {
-			if text, err := json.Marshal(x); err == nil {
-				// With a point, so that a reader of JSON does not take it for an integer.
-				return datum{text: string(text) + when(!bytes.ContainsAny(text, ".e"), ".0"), number: true}
+		for e, err := range segment.Peek() {
+			if err != nil {
+				break
 			}
-			return datum{text: strings.NewReplacer("+Inf", "Infinity", "Inf", "Infinity").Replace(strconv.FormatFloat(x, 'g', -1, 64))}
+			return errors.Join(c.key.checkEnum(key, e.Key), c.value.checkEnum(value, e.Value))
 		}
-	case compat.String:
-		return datum{text: compat.ParseString(b)}
-	case compat.None:
-		return datum{absent: true}
 	}
-	return datum{text: hex.EncodeToString(b)}
+	return nil
 }
 
-// plain doubles backslashes, so that the printer's escapes can be told from data.
-func (d datum) plain() string { return strings.ReplaceAll(d.text, `\`, `\\`) }
+func (c column) checkEnum(given, present []byte) error {
+	if c.show(given).kind != asHex && c.show(present).kind == asHex {
+		return usagef("the %ss of this map, of class %s, are no enum: give the %[1]s in hex", c.role, c.stored.Class)
+	}
+	return nil
+}
 
-// jsonValue is what the encoder spells as d.
-func (d datum) jsonValue() any {
+// explain adds to compat.ErrNotFound why the map can have no such key at all, if that is so.
+func (c column) explain(key []byte, err error) error {
 	switch {
-	case d.absent:
-		return nil
-	case d.number:
-		return json.Number(d.text)
+	case !errors.Is(err, compat.ErrNotFound):
+	case c.size >= 0 && int64(len(key)) != c.size:
+		return fmt.Errorf("%w: it has the wrong size, %s, where this map's keys, of class %s, have %d%s",
+			err, count(len(key), "byte", "bytes"), c.stored.Class, c.size, c.suggestion())
+	case c.stored.DataAccess == serializable && !bytes.HasPrefix(key, []byte(streamHeader)):
+		return fmt.Errorf("%w: it has the wrong type, since this map's keys are serialized Java objects of class %s%s",
+			err, c.stored.Class, c.suggestion())
+	case c.isEnum(key):
+		return fmt.Errorf("%w: it was taken as a constant of an enum %s", err, c.stored.Class)
 	}
-	return d.text
-}
-
-func (p *printer) jsonEntry(key, value datum) error {
-	return p.json(struct {
-		Key   any `json:"key"`
-		Value any `json:"value"`
-	}{key.jsonValue(), value.jsonValue()})
+	return err
 }

@@ -57,9 +57,9 @@ func TestJSONEntries(t *testing.T) {
 	assert.Contains(t, seglock(t, exitBadFile, "dump", fixture(t, "custom-sizes").path).stderr, "ByteSize")
 
 	for text, x := range map[string]float64{"NaN": math.NaN(), "Infinity": math.Inf(1), "-Infinity": math.Inf(-1)} {
-		assert.Equal(t, datum{text: text}, decode(compat.Double, compat.AppendDouble(nil, x)))
+		assert.Equal(t, datum{asString, []byte(text)}, column{format: plainFormats[compat.Double]}.show(compat.AppendDouble(nil, x)))
 	}
-	assert.Equal(t, datum{text: "0102"}, decode(compat.Long, []byte{1, 2}))
+	assert.Equal(t, datum{asHex, []byte{1, 2}}, column{format: plainFormats[compat.Long]}.show([]byte{1, 2}))
 }
 
 func TestDumpSkipsAStuckSegment(t *testing.T) {

@@ -112,6 +112,16 @@ func hint(cmd *cobra.Command, err error) string {
 	return ""
 }
 
+func (a *app) warn(ctx context.Context, text string) {
+	stderr := newPrinter(ctx, os.Stderr)
+	if a.json {
+		_ = stderr.json(map[string]string{"warning": text})
+	} else {
+		stderr.line("seglock: %s", text)
+	}
+	_ = stderr.Flush() // the work goes on without it
+}
+
 func (a *app) complain(err error) {
 	text := strings.Join(strings.FieldsFunc(err.Error(), func(r rune) bool { return r == '\n' || r == '\t' }), " ")
 	stderr := newPrinter(context.Background(), os.Stderr)

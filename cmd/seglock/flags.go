@@ -91,7 +91,7 @@ type selector struct {
 	indexes []int
 	keys    []string
 	byName  bool
-	hex     bool
+	codecFlags
 }
 
 func (s *selector) register(cmd *cobra.Command) {
@@ -100,7 +100,7 @@ func (s *selector) register(cmd *cobra.Command) {
 	flags.StringArrayVar(&s.keys, "key", nil, "the lock that guards key `K`; may be repeated")
 	flags.StringVar(&s.name, "name", "", "any `NAME` in a table; a group's lock, as 'accounts[7]'; or a group, all of it or what --index or --key choose")
 	flags.BoolVar(&s.byName, "by-name", false, "--name is a lock by name, even if it looks like a group or one of its locks")
-	flags.BoolVar(&s.hex, "hex", false, "keys are given in hex, and with --by-name so is the name")
+	s.codecFlags.register(cmd, "keys are given in hex, and with --by-name so is the name")
 	_ = cmd.RegisterFlagCompletionFunc("name", completeGroups) // the flag exists
 }
 
@@ -109,7 +109,7 @@ func (s *selector) empty() bool { return s.name == "" && !s.narrowed() }
 // narrowed reports whether the flags choose a part of a group.
 func (s *selector) narrowed() bool { return len(s.indexes)+len(s.keys) > 0 }
 
-func (s *selector) locks(f *doctor.File) ([]doctor.LockID, error) {
+func (a *app) locks(f *doctor.File, s selector) ([]doctor.LockID, error) {
 	selection := doctor.Selection{Name: s.name, Indexes: s.indexes, ByName: s.byName}
 	if s.byName && s.hex {
 		name, err := hex.DecodeString(s.name)
@@ -118,11 +118,20 @@ func (s *selector) locks(f *doctor.File) ([]doctor.LockID, error) {
 		}
 		selection.Name = string(name)
 	}
+	keys := column{format: hexFormat, role: "key"}
+	_, isMap := f.Header()
+	if isMap && len(s.keys) > 0 {
+		c, err := a.codec(f, s.codecFlags)
+		if err != nil {
+			return nil, err
+		}
+		keys = c.key
+	}
 	for _, text := range s.keys {
 		key := []byte(text)
-		if _, isMap := f.Header(); isMap || s.hex {
+		if isMap || s.hex {
 			var err error
-			if key, err = newCodec(f, s.hex).parseKey(text); err != nil {
+			if key, err = keys.parse(text); err != nil {
 				return nil, err
 			}
 		}

@@ -20,18 +20,25 @@ func (a *app) get() *cobra.Command {
 		Short: "Print the value of one key of a map",
 		Long: `Print the value of one key, read under its segment's read lock.
 
-Integer, Long, Double, String and CharSequence are written as themselves, and all
-other types as the stored bytes in hex. The exit code is 1 if the key is absent.`,
+Integer, Long, Double, String and CharSequence are written as themselves, and --decode
+adds more types. All others are the stored bytes in hex, which JSON marks with "key_hex"
+and "value_hex". The exit code is 1 if the key is absent.`,
 		Example: `  seglock get prices.cm3 EURUSD
   seglock get --json counters.cm3 -42
+  seglock get --decode flags.cm3 123e4567-e89b-12d3-a456-426614174000
   seglock get --hex counters.cm3 2a00000000000000`,
 		Args: arguments("FILE", "KEY"),
 	}
-	untracked, inHex := untrackedFlag(cmd), cmd.Flags().Bool("hex", false, "the key and value are in hex, whatever their types")
+	var written codecFlags
+	written.register(cmd, "the key and value are in hex, whatever their types")
+	untracked := untrackedFlag(cmd)
 	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, args []string) error {
-		c := newCodec(f, *inHex)
-		key, err := c.parseKey(args[0])
-		if _, isMap := f.Header(); isMap && err != nil { // of a table, onMap has more to say
+		c, err := a.codec(f, written)
+		if err != nil {
+			return err
+		}
+		key, err := c.key.parse(args[0])
+		if err != nil {
 			return err
 		}
 		return a.readMap(ctx, f, *untracked, func(m *compat.Map, locked bool) error {
@@ -40,11 +47,11 @@ other types as the stored bytes in hex. The exit code is 1 if the key is absent.
 			value, err := lookUp(ctx, m, key, locked)
 			switch {
 			case err != nil:
-				return fmt.Errorf("get %q: %w", args[0], err)
+				return fmt.Errorf("get %q: %w", args[0], c.key.explain(key, err))
 			case a.json:
-				return a.stdout.jsonEntry(decode(c.key, key), decode(c.value, value))
+				return a.stdout.jsonEntry(c.key.show(key), c.value.show(value))
 			}
-			return a.stdout.fields(decode(c.value, value).plain())
+			return a.stdout.value(c.value.show(value))
 		})
 	})
 	return cmd

@@ -10,7 +10,6 @@ import (
 	"os"
 	"strconv"
 	"strings"
-	"unicode/utf16"
 	"unicode/utf8"
 
 	"golang.org/x/term"
@@ -18,10 +17,13 @@ import (
 
 // A printer escapes all that it prints, so that no caller can forget to. Its first
 // error sticks, and Flush returns it.
-type printer struct{ out *bufio.Writer }
+type printer struct {
+	out     *bufio.Writer
+	scratch []byte
+}
 
 func newPrinter(ctx context.Context, to io.Writer) *printer {
-	return &printer{bufio.NewWriterSize(abandoning{ctx, to}, 64<<10)}
+	return &printer{out: bufio.NewWriterSize(&abandoning{ctx: ctx, to: to}, 64<<10)}
 }
 
 func (p *printer) Flush() error { return p.out.Flush() }
@@ -39,8 +41,7 @@ func (p *printer) fields(parts ...string) error {
 	return p.out.WriteByte('\n')
 }
 
-// json prints v on one line. The encoder would let DEL, the C1 controls and those of
-// text direction through.
+// json prints v on one line.
 func (p *printer) json(v any) error {
 	var b bytes.Buffer
 	encoder := json.NewEncoder(&b)
@@ -49,13 +50,7 @@ func (p *printer) json(v any) error {
 		return err
 	}
 	for _, r := range strings.TrimSuffix(b.String(), "\n") {
-		if strconv.IsGraphic(r) {
-			_, _ = p.out.WriteRune(r)
-			continue
-		}
-		for _, unit := range utf16.AppendRune(nil, r) {
-			fmt.Fprintf(p.out, `\u%04x`, unit)
-		}
+		_, _ = p.out.Write(appendGraphicJSON(p.out.AvailableBuffer(), r))
 	}
 	return p.out.WriteByte('\n')
 }
@@ -83,17 +78,19 @@ func escape(s string) string {
 type abandoning struct {
 	ctx context.Context
 	to  io.Writer
+	own []byte // a buffer that no abandoned write is still reading
 }
 
-func (w abandoning) Write(b []byte) (int, error) {
-	own, done := bytes.Clone(b), make(chan error, 1)
+func (w *abandoning) Write(b []byte) (int, error) {
+	own, done := append(w.own[:0], b...), make(chan error, 1)
+	w.own = nil
 	go func() {
 		_, err := w.to.Write(own)
 		done <- err
 	}()
 	select {
 	case err := <-done:
-		if err != nil {
+		if w.own = own; err != nil {
 			return 0, err
 		}
 		return len(b), nil

@@ -25,7 +25,8 @@ values by now. They may be half written, so look at them first.`,
   seglock put --restore prices.cm3.removed-20260101T120000Z-1.jsonl prices.cm3`,
 	}
 	untracked, flags := untrackedFlag(cmd), cmd.Flags()
-	inHex := flags.Bool("hex", false, "the key and value are in hex, whatever their types")
+	var written codecFlags
+	written.register(cmd, "the key and value are in hex, whatever their types")
 	ifAbsent := flags.Bool("if-absent", false, "leave a value that the key already has")
 	saved := flags.String("restore", "", "put back the entries in `SAVED`, and take no KEY or VALUE")
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
@@ -41,11 +42,18 @@ values by now. They may be half written, so look at them first.`,
 		if len(args) == 0 {
 			return a.change(ctx, f, *untracked, func(ctx context.Context, m *compat.Map) error { return a.restore(ctx, m, *saved) })
 		}
-		key, value, err := a.parseEntry(f, *inHex, args)
+		c, err := a.codec(f, written)
+		if err != nil {
+			return err
+		}
+		key, value, err := c.parseEntry(f, args)
 		if err != nil {
 			return err
 		}
 		return a.change(ctx, f, *untracked, func(ctx context.Context, m *compat.Map) (err error) {
+			if err := c.checkEnums(m, key, value); err != nil {
+				return err
+			}
 			stored := true
 			if *ifAbsent {
 				stored, err = m.PutIfAbsent(ctx, key, value)
@@ -69,38 +77,38 @@ func (a *app) remove() *cobra.Command {
 		Example: `  seglock remove prices.cm3 EURUSD`,
 		Args:    arguments("FILE", "KEY"),
 	}
-	untracked, inHex := untrackedFlag(cmd), cmd.Flags().Bool("hex", false, "the key is in hex, whatever its type")
+	var written codecFlags
+	written.register(cmd, "the key is in hex, whatever its type")
+	untracked := untrackedFlag(cmd)
 	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, args []string) error {
-		if err := a.needMap(f); err != nil {
+		c, err := a.codec(f, written)
+		if err != nil {
 			return err
 		}
-		key, err := newCodec(f, *inHex).parseKey(args[0])
+		key, err := c.key.parse(args[0])
 		if err != nil {
 			return err
 		}
 		return a.change(ctx, f, *untracked, func(ctx context.Context, m *compat.Map) error {
-			return keyError("remove", args[0], m.Remove(ctx, key))
+			return keyError("remove", args[0], c.key.explain(key, m.Remove(ctx, key)))
 		})
 	})
 	return cmd
 }
 
 // parseEntry takes a key and, unless the map is a set, a value.
-func (a *app) parseEntry(f *doctor.File, inHex bool, args []string) (key, value []byte, err error) {
+func (c codec) parseEntry(f *doctor.File, args []string) (key, value []byte, err error) {
 	h, _ := f.Header()
 	switch isSet := h.Value.Form == compat.None; {
-	case a.needMap(f) != nil:
-		return nil, nil, a.needMap(f)
 	case isSet && len(args) > 1:
 		return nil, nil, usagef("a set takes no VALUE")
 	case !isSet && len(args) < 2:
 		return nil, nil, usagef("missing VALUE")
 	}
-	c := newCodec(f, inHex)
-	if key, err = c.parseKey(args[0]); err != nil || len(args) < 2 {
+	if key, err = c.key.parse(args[0]); err != nil || len(args) < 2 {
 		return key, nil, err
 	}
-	value, err = c.parseValue(args[1])
+	value, err = c.value.parse(args[1])
 	return key, value, err
 }
 

@@ -53,7 +53,7 @@ fresh inspection that finds it stuck and unchanging.`,
 		if !*force {
 			return a.printRecovery(f.Recover(ctx, doctor.RecoverOptions{DryRun: *dryRun, Observation: *observe}))
 		}
-		switch locks, err := s.locks(f); {
+		switch locks, err := a.locks(f, s); {
 		case err != nil:
 			return err
 		case locks[0].IsNamed() && !hasHadNames(ctx, f):

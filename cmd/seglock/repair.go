@@ -53,7 +53,7 @@ JVM, data can be lost, so be sure, and copy the file first if there is time.`,
 		if *watch {
 			return a.keepRepairing(ctx, f, o.SaveDir)
 		}
-		if o.Segments, err = chosenSegments(f, &s); err != nil {
+		if o.Segments, err = a.chosenSegments(f, s); err != nil {
 			return err
 		}
 		if flags.Changed("word") {
@@ -75,12 +75,15 @@ JVM, data can be lost, so be sure, and copy the file first if there is time.`,
 	return cmd
 }
 
-func chosenSegments(f *doctor.File, s *selector) (segments []int, err error) {
+func (a *app) chosenSegments(f *doctor.File, s selector) (segments []int, err error) {
 	if s.empty() {
 		return nil, nil
 	}
-	locks, err := s.locks(f)
+	locks, err := a.locks(f, s)
 	for _, l := range locks {
+		if l.IsNamed() || l.Group != doctor.GlobalGroup && l.Group != compat.SegmentGroup {
+			return nil, usagef("%q is neither a segment nor the global lock", l.Group)
+		}
 		if l.Group == doctor.GlobalGroup {
 			l.Index = compat.Global
 		}

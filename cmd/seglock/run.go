@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"os/exec"
@@ -51,7 +52,7 @@ a segment and throw after 60 s, so keep the command short on a map.`,
 		return nil
 	}
 	onFile := a.onFile(func(ctx context.Context, file *doctor.File, args []string) error {
-		locks, err := s.locks(file)
+		locks, err := a.locks(file, s)
 		switch {
 		case err != nil:
 			return err
@@ -67,7 +68,10 @@ a segment and throw after 60 s, so keep the command short on a map.`,
 		signals := make(chan os.Signal, 8)
 		signal.Notify(signals, append(endingSignals(), userSignals...)...)
 		err = file.Run(ctx, child, doctor.RunOptions{
-			Mode: f.mode, Locks: locks, Timeout: max(f.limit(a.timeout), 1), Untracked: *untracked, Signals: signals, ClearMarks: true,
+			Mode: f.mode, Locks: locks, Timeout: max(f.limit(a.timeout), 1), Untracked: *untracked, Signals: signals,
+			ClearMark: func(name string) {
+				a.warn(ctx, fmt.Sprintf("the last holder of lock %q did not finish, and may have left its work half done; going ahead", name))
+			},
 		})
 		if child.Process == nil && codeOf(err) == exitTimeout {
 			return exitError{f.conflictCode(cmd), err}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"reflect"
 	"time"
 
@@ -30,13 +29,7 @@ func (a *app) readMap(ctx context.Context, f *doctor.File, untracked bool, fn fu
 	if err != nil {
 		return err
 	}
-	note, stderr := a.path+" cannot be written, so it is read without locks: if anyone is changing it, entries may be wrong", newPrinter(ctx, os.Stderr)
-	if a.json {
-		_ = stderr.json(map[string]string{"warning": note})
-	} else {
-		stderr.line("seglock: %s", note)
-	}
-	_ = stderr.Flush() // it is only a note
+	a.warn(ctx, a.path+" cannot be written, so it is read without locks: if anyone is changing it, entries may be wrong")
 	return errors.Join(fn(m, false), m.Close())
 }
 

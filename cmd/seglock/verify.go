@@ -10,6 +10,7 @@ import (
 
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/doctor"
+	"github.com/seglock/seglock/internal/chronicle"
 )
 
 func (a *app) verify() *cobra.Command {
@@ -90,5 +91,7 @@ func describeFault(f *doctor.File, fault compat.Fault) string {
 	if fault.Key == nil {
 		return fault.Text
 	}
-	return fmt.Sprintf("%s (key %.100s)", fault.Text, decode(newCodec(f, false).key, fault.Key).plain())
+	h, _ := f.Header()
+	keys := new(codecFlags).column("key", h.Key.Form, chronicle.Type{})
+	return fmt.Sprintf("%s (key %.100s)", fault.Text, keys.show(fault.Key).plain())
 }

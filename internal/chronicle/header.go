@@ -54,10 +54,12 @@ type Layout struct {
 type Type struct {
 	Class      string
 	DataAccess string // its class, without the package if that is Chronicle's usual one
+	Reader     string // likewise, but empty if the header has none
 }
 
 func parseType(f *fields, role string) Type {
-	return Type{f.class(role + "Class"), strings.TrimPrefix(f.class(role+"DataAccess"), marshallerPackage)}
+	return Type{f.class(role + "Class"), strings.TrimPrefix(f.class(role+"DataAccess"), marshallerPackage),
+		strings.TrimPrefix(f.text[role+"Reader"], "!"+marshallerPackage)}
 }
 
 const (
@@ -125,6 +127,9 @@ func (l *Layout) parseLimits(f *fields) {
 	f.number("tierFreeListOuterSize", 8*l.freeListWords(), l.TierSize)
 	f.check(l.chunkMask >= uint64(l.Chunks-1), "tierHashLookupValueBits", "is too small to name every chunk")
 }
+
+// KeySize returns the size that every key has, if there is one.
+func (l *Layout) KeySize() (size int64, constant bool) { return l.keySize, l.keySize != stopBit }
 
 // ValueSize returns the size that every value has, if there is one.
 func (l *Layout) ValueSize() (size int64, constant bool) { return l.valueSize, l.valueSize != stopBit }
