@@ -82,6 +82,13 @@ func (a *app) codec(f *doctor.File, o codecFlags) (c codec, err error) {
 	return c, nil
 }
 
+func (a *app) parseKey(f *doctor.File, o codecFlags, text string) (c codec, key []byte, err error) {
+	if c, err = a.codec(f, o); err == nil {
+		key, err = c.key.parse(text)
+	}
+	return c, key, err
+}
+
 func (o *codecFlags) column(role string, form compat.Form, stored chronicle.Type) column {
 	c := column{format: hexFormat, role: role, stored: stored}
 	if plain, ok := plainFormats[form]; ok && !o.hex {

@@ -14,7 +14,7 @@ import (
 	"github.com/seglock/seglock/doctor"
 )
 
-// A duration is a flag that also takes a bare number of seconds, as flock(1) does.
+// A duration is a flag that also takes a plain number of seconds, as flock(1) does.
 type duration struct {
 	value    time.Duration
 	set      bool

@@ -33,11 +33,7 @@ and "value_hex". The exit code is 1 if the key is absent.`,
 	written.register(cmd, "the key and value are in hex, whatever their types")
 	untracked := untrackedFlag(cmd)
 	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, args []string) error {
-		c, err := a.codec(f, written)
-		if err != nil {
-			return err
-		}
-		key, err := c.key.parse(args[0])
+		c, key, err := a.parseKey(f, written, args[0])
 		if err != nil {
 			return err
 		}

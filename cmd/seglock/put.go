@@ -81,11 +81,7 @@ func (a *app) remove() *cobra.Command {
 	written.register(cmd, "the key is in hex, whatever its type")
 	untracked := untrackedFlag(cmd)
 	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, args []string) error {
-		c, err := a.codec(f, written)
-		if err != nil {
-			return err
-		}
-		key, err := c.key.parse(args[0])
+		c, key, err := a.parseKey(f, written, args[0])
 		if err != nil {
 			return err
 		}

@@ -1,10 +1,10 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"reflect"
 	"time"
 
 	"github.com/seglock/seglock/compat"
@@ -33,14 +33,12 @@ func (a *app) readMap(ctx context.Context, f *doctor.File, untracked bool, fn fu
 	return errors.Join(fn(m, false), m.Close())
 }
 
-// peekSegment copies a segment without its lock, until two copies agree and no writer is
-// seen. It gives up soon, since a lock that was copied into a backup never goes.
+// peekSegment copies a segment without its lock, until a second look agrees and no writer
+// is seen. It gives up soon, since a lock that was copied into a backup never goes.
 func peekSegment(ctx context.Context, s *compat.Segment) (entries []compat.Entry, err error) {
 	for range 20 {
-		entries, _ = collect(s.Peek())
-		busy := s.State().WriteLocked()
-		again, err := collect(s.Peek())
-		if !busy && reflect.DeepEqual(entries, again) {
+		entries, err = collect(s.Peek())
+		if !s.State().WriteLocked() && stillHas(s, entries, err != nil) {
 			return entries, err
 		}
 		if time.Sleep(time.Millisecond); ctx.Err() != nil {
@@ -48,4 +46,18 @@ func peekSegment(ctx context.Context, s *compat.Segment) (entries []compat.Entry
 		}
 	}
 	return entries, exitError{exitBadFile, fmt.Errorf("segment %d is write-locked or keeps changing, so an entry may be half written", s.Index())}
+}
+
+// stillHas compares in place, which spares a second copy. damaged says whether an error ended the first.
+func stillHas(s *compat.Segment, entries []compat.Entry, damaged bool) bool {
+	for e, err := range s.Peek() {
+		if err != nil {
+			return damaged && len(entries) == 0
+		}
+		if len(entries) == 0 || !bytes.Equal(e.Key, entries[0].Key) || !bytes.Equal(e.Value, entries[0].Value) {
+			return false
+		}
+		entries = entries[1:]
+	}
+	return !damaged && len(entries) == 0
 }
