@@ -219,16 +219,28 @@ func (l Lock) wakeAll() {
 
 // wakePlace makes the list that e stands for look again, unless that has emptied.
 func (l Lock) wakePlace(e shown) {
+	t := l.group.table
+	switch home := t.flagWoken(e); {
+	case home == nil:
+	case home == t.home && !t.left.Load(): // once it has left, the block may be another's
+		t.wakeList(listKey{l.ID(), e.kind()})
+	default:
+		t.notify(home, l.ID()%placeBuckets)
+	}
+}
+
+// flagWoken flags the place of e's list, and returns the home block of its process, which
+// the caller must then tell: other wakers pass over a place that is flagged.
+func (t *Table) flagWoken(e shown) *block {
+	blocks := t.latest().blocks // the process may be newer than the view that was scanned
+	if e.process() >= len(blocks) {
+		return nil
+	}
 	const list = (1<<ticketShift - 1) &^ (insists | woken | stalled)
 	for p := e.place; !e.slot.CompareAndSwap(uint64(p), uint64(p|woken)); {
 		if p = place(e.slot.Load()); p&list != e.place&list {
-			return
+			return nil
 		}
 	}
-	t := l.group.table
-	if blocks := t.view.Load().blocks; e.process() == t.number {
-		t.wakeList(listKey{l.ID(), e.kind()})
-	} else if e.process() < len(blocks) {
-		t.notify(blocks[e.process()], l.ID()%placeBuckets)
-	}
+	return blocks[e.process()]
 }

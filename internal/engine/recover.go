@@ -138,10 +138,9 @@ func (t *Table) undoDead() (done bool, err error) {
 		return false, err
 	}
 	// The dead may have owed a wake-up on any lock, even one they have no record of.
-	v = t.latest()
-	v.eachPlace(func(slot *atom.Uint64, p place, bucket uint32) {
-		if slot.CompareAndSwap(uint64(p), uint64(p|woken)) && p.process() < len(v.blocks) {
-			t.notify(v.blocks[p.process()], bucket)
+	t.latest().eachPlace(func(slot *atom.Uint64, p place, bucket uint32) {
+		if home := t.flagWoken(shown{slot, p}); home != nil {
+			t.notify(home, bucket)
 		}
 	})
 	for _, number := range numbers {
