@@ -189,13 +189,19 @@ func (h Hold) finishUnlock(mode share) error {
 }
 
 func (h Hold) afterUnlock(mode share, err error) error {
-	atom.Publish(&h.cell.record, h.stamp.freed())
-	if l := h.Lock(); l.line().queued.Load() != 0 {
+	if l := h.Lock(); l.line().queued.Load() == 0 {
+		atom.Publish(&h.cell.record, h.stamp.freed())
+	} else {
+		// A record with no share, which matches no Hold, keeps a closed table from leaving
+		// meanwhile. Nobody would make up for the wake-up if its process then ended.
+		h.stamp += oneUse
+		atom.Publish(&h.cell.record, h.stamp.with(0, 0))
 		what := released
 		if mode == holdsWrite {
 			what = writeUnlocked
 		}
 		l.wake(what)
+		h.cell.record.Store(h.stamp.freed()) // Close does not wait for it, so it must be seen in time
 	}
 	if t := h.group.table; t.refusing.Load() {
 		err = errors.Join(err, t.leave())
