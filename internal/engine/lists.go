@@ -157,8 +157,8 @@ func (l Lock) raise(p place) {
 // show clears the flags that others have set on e's place, so that they wake it again.
 func (l Lock) show(e *entry) {
 	was := place(e.list.slot.Swap(uint64(e.place)))
-	if was&stalled != 0 {
-		l.raise(e.place)
+	if was&stalled != 0 { // to new values: a scan that took it for stopped may yet lower the old ones
+		l.raise(e.place&(1<<ticketShift-1) | place(l.line().tickets.Add(1))<<ticketShift)
 	}
 	if t := l.group.table; was&woken != 0 && was.kind().watches() {
 		t.lists.mu.Lock()

@@ -189,14 +189,8 @@ func (w *waiter) takeStand() (first bool, limit time.Duration) {
 	if first, _ = w.standing(w.kind, e.list.slot); w.group.Outsiders && w.kind >= wantsWrite {
 		w.register(e, first)
 	}
-	if !first {
-		return false, limit
-	}
-	if e.place&insists != 0 {
-		if w.line().gate.Load() == 0 { // lowered by a scan that took this process for stopped
-			w.raise(e.place)
-		}
-		return true, limit
+	if !first || e.place&insists != 0 {
+		return first, limit
 	}
 	if w.firstSince == 0 {
 		w.firstSince = now
