@@ -17,7 +17,7 @@ import (
 // with its reason, by which a mutant is matched. The checks on a call's return are with user.
 
 // compatible reports whether two holds can be had at once.
-func compatible(a, b uint64) bool { return a == 0 || b == 0 || a+b <= word.Update+word.Reader }
+func compatible(a, b uint64) bool { return a == 0 || b == 0 || a+b < word.Write }
 
 func (s *stage) invariant() {
 	v, err := s.watcher.refresh()
@@ -155,8 +155,13 @@ func (u *user) hasToWait() bool {
 func (u *user) blocked() bool {
 	return slices.ContainsFunc(u.users, func(other *user) bool {
 		// A child may have inherited a hold that its parent had not quite taken or given up.
-		return other != u && other.datum == u.datum && !other.gone() &&
-			(!compatible(other.holds, u.waitsFor) || other.Dead && !compatible(other.engaged, u.waitsFor))
+		has := other.holds
+		if l := u.g(); other.Dead && other.engaged != 0 {
+			if has = l.State() & word.Holds; l.line().flags.Load()&barred != 0 { // a census has to wait for that step
+				has = word.Write
+			}
+		}
+		return other != u && other.datum == u.datum && !other.gone() && !compatible(has, u.waitsFor)
 	})
 }
 

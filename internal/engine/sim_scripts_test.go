@@ -39,6 +39,7 @@ var scripts = map[string]func(*user){
 		u.succeeded(u.table.Close())
 	},
 	"recover": func(u *user) { u.succeeded(u.table.Recover(u.within(never))) },
+	"doze":    func(u *user) { u.rest(stalledAfter + 2*beat) },
 	"pause":   func(u *user) { u.rest(longHold / 2) },
 
 	"try": (*user).try,
@@ -57,15 +58,8 @@ var scripts = map[string]func(*user){
 		u.rest(longHold / 6)
 		u.upgrade()
 	},
-	"downgrade": func(u *user) {
-		if u.acquire(Request{Mode: rwulock.Write}, 0) {
-			u.holds = word.Reader
-			_, err := u.hold.Try(&word.WriteToRead)
-			u.succeeded(err)
-			u.rest(longHold)
-			u.unlock()
-		}
-	},
+	"downgrade":      func(u *user) { u.downgrade(0) },
+	"late-downgrade": func(u *user) { u.downgrade(longHold) },
 	// unlock releases the hold that the process took before the run, as others may too.
 	"unlock": func(u *user) {
 		u.kept.holds = 0
@@ -243,6 +237,19 @@ func (u *user) upgrade() {
 		if u.end(); u.succeeded(err) {
 			u.enter(word.Write)
 		}
+		u.unlock()
+	}
+}
+
+func (u *user) downgrade(after time.Duration) {
+	if u.acquire(Request{Mode: rwulock.Write}, 0) {
+		if after != 0 {
+			u.rest(after)
+		}
+		u.holds = word.Reader
+		_, err := u.hold.Try(&word.WriteToRead)
+		u.succeeded(err)
+		u.rest(longHold)
 		u.unlock()
 	}
 }

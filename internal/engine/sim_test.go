@@ -71,6 +71,7 @@ var scenarios = []scenario{
 	{"barging", "hog-write:a hog-write:b victim-write:a", none, none, 0, 0, 1000, "insist"},
 	{"barging", "hog-write ~write victim-write", none, 0, 0, 1, 2000, "stall"},
 	{"barging", "hog-write ~victim-write", none, 0, 0, 1, 2000, "stall"},
+	{"barging", "keep-write;doze,try,pause,unlock ~write", none, 0, 0, 1, 10000, "stall"},
 	{"barging", "long-write ~write write", none, 0, 0, 1, 2000, "stall"},
 
 	// One has died already, so a kill here is a second death, often of a recoverer.
@@ -86,7 +87,7 @@ var scenarios = []scenario{
 	{"open side", "take-over take-over keep-write;dead", 2, 2, 1, 0, 1000, "repair"},
 	{"barging open", "inherit;write write", none, 0, 1, 0, 2000, "heir"},
 	{"barging", "inherit;upgrade+read read keep-read;dead", none, none, 1, 0, 3000, "heir"},
-	{"barging", "inherit;upgrade read,read keep-read;dead", none, none, 1, 0, 3000, "heir"},
+	{"barging", "inherit;late-downgrade read", none, 0, 1, 0, 3000, "heir"},
 
 	// Outsiders.
 	{"open", "java-read write", 3, 2, 1, 0, 1000, "suspect"},
@@ -109,6 +110,9 @@ var scenarios = []scenario{
 	{"barging", "try+close", 100, 4, 1, 0, 1000, "refusal yield"},
 	{"barging", "write+close long-write", 1, 0, 1, 0, 3000, "refusal"},
 	{"barging", "keep-write;unlock+close+read write open,write", none, none, 1, 0, 5000, "refusal"},
+	{"barging", "keep-write;cancel,unlock recover open,write", 1, none, 0, 0, 1000, "more-blocks"},
+	{"barging", "keep-write;unlock+close write,write open,write", none, none, 0, 0, 3000, "sleep"},
+	{"barging", "keep-write;unlock+close write", 1, none, 1, 0, 10000, "sleep"},
 	{"barging", "write:a+close+close write:b", none, none, 1, 0, 3000, "refusal"},
 	{"barging", "keep-read;dead recover close open,read", 1, none, 1, 0, 3000, ""},
 	{"barging", "open:x,write:x open:y,write:y write:a", 1, none, 1, 0, 3000, "more-groups"},
