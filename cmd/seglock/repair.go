@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"io"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -100,14 +101,15 @@ func (a *app) keepRepairing(ctx context.Context, f *doctor.File, saveDir string)
 			_ = a.stdout.Flush() // the last flush reports it
 		}
 		err := m.AutoRepair(ctx, compat.AutoRepairOptions{SaveDir: saveDir, Report: func(r *compat.RepairReport, err error) {
-			if err := errors.Join(err, a.printRepair(f, r), a.stdout.Flush()); err != nil {
+			if err := errors.Join(err, a.printRepair(f, r), a.stdout.Flush()); err != nil && ctx.Err() == nil {
 				a.complain(err)
 			}
 		}})
-		if ctx.Err() != nil {
-			return nil
+		if ctx.Err() == nil {
+			return err
 		}
-		return err
+		a.stdout.out.Reset(io.Discard) // the signal may have cut a report short
+		return nil
 	})
 }
 
