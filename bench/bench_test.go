@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"encoding/xml"
+	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -70,7 +71,7 @@ func TestCounterCheckFailsWithoutALock(t *testing.T) {
 }
 
 func TestRunReportsWhatWasSelected(t *testing.T) {
-	plan := selected(suites(), regexp.MustCompile("^contended/2p/200ns"), regexp.MustCompile("^seglock$"))
+	plan := selected(suites(), regexp.MustCompile("^programs/4L/50r/1"), regexp.MustCompile("^seglock$"))
 	require.Len(t, plan, 1)
 	fs, err := plan[0].run(testRig(t), 2)
 	require.NoError(t, err)
@@ -84,10 +85,19 @@ func TestRunReportsWhatWasSelected(t *testing.T) {
 
 	var saved report
 	require.NoError(t, json.Unmarshal(read("results.json"), &saved))
-	require.Len(t, saved.Figures, len(mixes)*len(plan[0].metrics))
+	require.Len(t, saved.Figures, 3*len(plan[0].metrics))
 	assert.Equal(t, fs, saved.Figures)
 	assert.Len(t, fs[0].Samples, 2)
-	assert.Contains(t, string(read("results.md")), "| 2p/200ns/writes | "+number(fs[0].Value)+" ±")
+	assert.Contains(t, string(read("results.md")), "| "+fs[0].Workload+" | "+number(fs[0].Value)+" ±")
 	require.NoError(t, xml.Unmarshal(read("results.svg"), new(struct{})))
-	assert.Equal(t, len(mixes), bytes.Count(read("results.svg"), []byte(">seglock<")))
+	assert.Equal(t, 3, bytes.Count(read("results.svg"), []byte(">seglock<")))
+}
+
+func TestRefreshChangesOnlyMarkedFigures(t *testing.T) {
+	const page = "<!-- bench t -->\n| | y | z |\n| --- | --- | --- |\n| a | %s | 0 |\n\n| | y |\n| --- | --- |\n| a | 0 |\n"
+	for _, rows := range [][][]string{{{"", "x", "y"}, {"a", "1", "2"}}, {{"", "a"}, {"x", "1"}, {"y", "2"}}} {
+		fresh, stale := refresh(fmt.Sprintf(page, "0"), []table{{title: "t", rows: rows}})
+		assert.Equal(t, fmt.Sprintf(page, "2"), fresh)
+		assert.Equal(t, 1, stale)
+	}
 }

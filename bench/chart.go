@@ -19,7 +19,7 @@ const (
 	panelGap     = 38
 )
 
-// chart draws a panel of bars for each uncontended and contended workload.
+// chart draws a panel of bars for each program.
 func (rep report) chart() []byte {
 	var panels []figures
 	add := func(suite, workload string, peers ...peer) {
@@ -33,11 +33,8 @@ func (rep report) chart() []byte {
 			panels = append(panels, bars)
 		}
 	}
-	for _, mode := range []string{"write", "read", "update"} { // above the mix that each resembles
-		add("uncontended", mode, ours, java, glibc, rwmutex, floor)
-	}
-	for _, c := range contentions(2, 8) {
-		add("contended", c.String(), ours, java, glibc)
+	for _, p := range programs() {
+		add("programs", p.String(), ours, java, glibc, unlocked)
 	}
 
 	var body bytes.Buffer

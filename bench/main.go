@@ -26,7 +26,7 @@ type options struct {
 	run, peers     *regexp.Regexp
 	duration, hold time.Duration
 	repeats        int
-	list           bool
+	list, publish  bool
 	out, profile   string
 	builds         []string
 }
@@ -65,6 +65,7 @@ func parseOptions() (options, error) {
 	flag.DurationVar(&o.hold, "hold", 5*time.Second, "how long the idle suite holds the lock")
 	flag.IntVar(&o.repeats, "repeats", 5, "rounds of each workload on each peer; slow suites do fewer")
 	flag.BoolVar(&o.list, "list", false, "list the selected workloads and peers, and run nothing")
+	flag.BoolVar(&o.publish, "publish", false, "also put the figures into README.md and docs/performance.md")
 	flag.StringVar(&o.out, "out", "target", "`directory` for results.json, results.md and results.svg")
 	flag.StringVar(&o.profile, "profile", "", "write the CPU profile of each Go worker into this `directory`")
 	flag.Func("build", "also run seglock's workloads on this other build of the `program`; may be repeated", func(path string) error {
@@ -127,5 +128,8 @@ func bench() error {
 	rep.Setup, rep.Targets = describe(r, time.Since(start)), targets(rep.Figures)
 	rep.targetTable().text(os.Stdout)
 	rep.Setup.table().text(os.Stdout)
-	return rep.save(o.out, plan)
+	if err := rep.save(o.out, plan); err != nil || !o.publish {
+		return err
+	}
+	return rep.publish("..", plan)
 }

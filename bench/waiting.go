@@ -23,6 +23,7 @@ var (
 	quietTrip  = metric{name: "p99 loopback round trip before", unit: "µs"}
 	medianTrip = metric{name: "median loopback round trip", unit: "µs"}
 	tailTrip   = metric{name: "p99 loopback round trip", unit: "µs"}
+	startTime  = metric{name: "time to start all", unit: "ms"}
 	cancelTime = metric{name: "time to cancel all", unit: "ms"}
 	leftBehind = metric{name: "not cancelled, or still registered", unit: "waiters", worst: true}
 )
@@ -154,7 +155,7 @@ func crowdSuite() suite {
 	s := suite{
 		name: "crowd", maxRepeats: 3,
 		about:   "20,000 goroutines wait, half to write and half to read, on 1 or 1,000 locks, while their process answers on a loopback socket.",
-		metrics: []metric{threads, cpu, quietTrip, medianTrip, tailTrip, cancelTime, leftBehind},
+		metrics: []metric{threads, cpu, quietTrip, medianTrip, tailTrip, startTime, cancelTime, leftBehind},
 	}
 	for _, locks := range crowdLocks {
 		s.add(locksName(locks), ours, func(r *rig) []float64 { return crowd(r, locks) })
@@ -176,13 +177,15 @@ func crowd(r *rig, locks int64) []float64 {
 	for i := range locks {
 		r.ok(r.Crowd[i].WriteLock(r.ctx))
 	}
+	start := time.Now()
 	r.call(w, "park word")
+	started := time.Since(start)
 	var during *arena.Slot
 	used := r.cpuDuring(w, func() { during = r.roundTrips(conn, 5*r.duration) })
 	// Go keeps the threads that it has made, so this is the peak.
 	tasks, _ := threadsOf(w.pid)
 
-	start := time.Now()
+	start = time.Now()
 	cancelled, err := strconv.Atoi(r.call(w, "cancel"))
 	r.ok(err)
 	took, left := time.Since(start), waiters-cancelled
@@ -192,7 +195,7 @@ func crowd(r *rig, locks int64) []float64 {
 	}
 	return []float64{
 		float64(len(tasks)), used, micros(before.Quantile(0.99)), micros(during.Quantile(0.5)), micros(during.Quantile(0.99)),
-		took.Seconds() * 1e3, float64(left),
+		started.Seconds() * 1e3, took.Seconds() * 1e3, float64(left),
 	}
 }
 

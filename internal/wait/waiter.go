@@ -3,6 +3,7 @@ package wait
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/seglock/seglock/internal/budget"
@@ -112,7 +113,7 @@ func (w *waiter) poll() error {
 		if w.admitReaders(); w.Gate.Closed() {
 			return closedError(w.op)
 		}
-		ok, err := w.spin(min(spin, progress.Left))
+		ok, err := w.spinAlone(min(spin, progress.Left))
 		if l, learns := w.Strategy.(yield.Learner); ok && learns {
 			progress.Elapsed = clock.Now() - began
 			w.report(l, progress)
@@ -145,6 +146,20 @@ func (w *waiter) pause(p yield.Wait) (spin time.Duration) {
 		return watchedSpin
 	}
 	return 0
+}
+
+var spinning atomic.Bool
+
+// spinAlone is spin, but allows a process one long spin at a time. The heads of a
+// thousand queues would otherwise hold up all its other goroutines.
+func (w *waiter) spinAlone(d time.Duration) (bool, error) {
+	if d > firstSpin {
+		if spinning.Swap(true) {
+			return w.try()
+		}
+		defer spinning.Store(false)
+	}
+	return w.spin(d)
 }
 
 // spin makes attempts for d, or just one if d is zero.
