@@ -4,10 +4,13 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"flag"
 	"fmt"
 	"math"
+	"math/rand/v2"
 	"os"
 	"regexp"
+	"runtime"
 	"slices"
 	"strconv"
 	"testing"
@@ -94,6 +97,40 @@ func TestEveryHeaderNumberAtItsBoundaries(t *testing.T) {
 		}
 	}
 }
+
+// Most of a file is zeros that nothing reads, so aim at and beside the other bytes.
+func TestDamageWhereItMatters(t *testing.T) {
+	path, r := newPath(t), rand.New(rand.NewPCG(*seed, 0))
+	for _, name := range fuzzSamples {
+		good, from := sampleBytes(t, name), openSample(t, name).data.GlobalAt
+		var targets []int
+		for at := int(from); at < len(good)-8; at++ {
+			if good[at] != 0 {
+				targets = append(targets, at)
+			}
+		}
+		for range *damages {
+			file := slices.Clone(good)
+			for range 1 << r.IntN(6) {
+				at, other := targets[r.IntN(len(targets))], targets[r.IntN(len(targets))]
+				switch r.IntN(4) {
+				case 0:
+					file[at+r.IntN(8)] = byte(r.Uint32())
+				case 1:
+					file[at] += byte(r.IntN(3) - 1)
+				case 2:
+					clear(file[at&^3:][:4])
+				default:
+					copy(file[at&^3+4:], good[other&^3:][:4])
+				}
+			}
+			exercise(t, path, file)
+		}
+		runtime.GC() // which unmaps
+	}
+}
+
+var damages = flag.Int("damages", 20, "how often each sample is damaged at random")
 
 // FuzzHeader gives a sample any header text, with a checksum that lets it through.
 func FuzzHeader(f *testing.F) {

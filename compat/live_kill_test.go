@@ -25,7 +25,7 @@ import (
 
 var (
 	kills      = flag.Int("kills", 0, "how many writers each kill test kills, if not a few")
-	killSeed   = flag.Uint64("seed", 1, "of the kill tests")
+	seed       = flag.Uint64("seed", 1, "of the kill and damage tests")
 	killedOn   = flag.String("release", jvm.Current, "of Chronicle Map, for the kill tests")
 	exhaustive = flag.Bool("exhaustive", false, "stop every repair at every store, and not a few of each kind")
 )
@@ -222,9 +222,9 @@ func (k *killing) plan(o RepairOptions) (*RepairReport, error) {
 }
 
 func newKilling(t *testing.T) *killing {
-	k := &killing{Rand: rand.New(rand.NewPCG(*killSeed, 0)), t: t, p: jvm.StartVersion(t, *killedOn), counts: map[string]int{}}
+	k := &killing{Rand: rand.New(rand.NewPCG(*seed, 0)), t: t, p: jvm.StartVersion(t, *killedOn), counts: map[string]int{}}
 	k.warmUp(k.p)
-	t.Cleanup(func() { t.Logf("seed %d: %s", *killSeed, proctest.Must(json.Marshal(k.counts))) })
+	t.Cleanup(func() { t.Logf("seed %d: %s", *seed, proctest.Must(json.Marshal(k.counts))) })
 	return k
 }
 

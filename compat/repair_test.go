@@ -19,6 +19,7 @@ import (
 
 	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/race"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/rwulock"
 )
@@ -81,7 +82,10 @@ func repairOn(t testing.TB, m *Map) *RepairReport {
 
 func TestAWriterAndItsRepairStoppedAtEveryStore(t *testing.T) {
 	changes := map[string]int{"3.20.84": 90, "long-long": 25, "int-double": 25, "aligned": 15, "set": 15, "counters": 15, "long-values": 10}
-	met := map[string]int{}
+	met, slow := map[string]int{}, race.Enabled || os.Getenv("SEGLOCK_TEST_EXEC") != ""
+	if slow { // and neither has anything to add to one goroutine's stores
+		changes = map[string]int{"3.20.84": 5}
+	}
 	for name, n := range changes {
 		m, scene := openSample(t, name), newStage(t)
 		w := newWalk(t, m, 7)
@@ -136,7 +140,7 @@ func TestAWriterAndItsRepairStoppedAtEveryStore(t *testing.T) {
 	}
 	seen := strings.Join(slices.Collect(maps.Keys(met)), "\n")
 	for _, want := range []string{"has two slots", "comes twice", "match its checksum", "as taken", "as free", "entries and has", "no segment", "first free tier", "size of the store"} {
-		require.Contains(t, seen, want)
+		require.True(t, slow || strings.Contains(seen, want), want)
 	}
 }
 
@@ -241,6 +245,16 @@ func TestWhatIsRemovedIsSavedAndCanBePutBack(t *testing.T) {
 	require.Equal(t, RestoreStats{Present: 1}, proctest.Must(m.Restore(t.Context(), report.Saved)))
 	require.EqualValues(t, 5^0x40, getLong(t, m, 5))
 	require.Empty(t, mustRepair(t, path, forced).Locks)
+}
+
+func TestNothingIsRemovedBeforeItIsSaved(t *testing.T) {
+	m := openSample(t, "long-long")
+	leave(m, tear(t, m, long(5)), word.Update)
+	m.data.BeforeStore = func() {
+		require.True(t, m.SegmentFor(long(5)).State().WriteLocked())
+		require.Contains(t, string(readFile(t, proctest.Must(filepath.Glob(pathOf(m) + ".removed-*"))[0])), `"key":"0500000000000000"`)
+	}
+	require.Equal(t, 1, repairOn(t, m).Locks[0].Lost)
 }
 
 func TestDamageThatNoKillExplainsIsLeft(t *testing.T) {

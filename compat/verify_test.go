@@ -40,9 +40,11 @@ func TestVerifyNamesEachFaultAndRepairMendsIt(t *testing.T) {
 	l := m.data.Layout
 	first, header := l.TierAt(1), l.SegmentAt(1)
 	slot, empty := first, first
-	for ; string(good[slot:][:4]) == "\x00\x00\x00\x00"; slot += 4 {
+	for string(good[slot:][:4]) == "\x00\x00\x00\x00" {
+		slot += 4
 	}
-	for ; string(good[empty:][:12]) != string(make([]byte, 12)); empty += 4 {
+	for string(good[empty:][:12]) != string(make([]byte, 12)) {
+		empty += 4
 	}
 	extra := countersOf(m, uint64(good[header+16]))
 	for _, c := range []struct {

@@ -17,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/race"
 	"github.com/seglock/seglock/offheap"
 )
 
@@ -144,7 +145,7 @@ func TestARefusedChangeChangesNothing(t *testing.T) {
 	}
 	require.Greater(t, len(readFile(t, pathOf(m))), len(sampleBytes(t, "tiers")))
 	for _, key := range []string{"new", "23"} {
-		refused(m, ErrFull, "all the 40 extra tiers", func() error { return m.Put(ctx, []byte(key), make([]byte, 360)) })
+		refused(m, ErrFull, "beyond the 40 in use", func() error { return m.Put(ctx, []byte(key), make([]byte, 360)) })
 	}
 	requireSound(t, pathOf(m))
 
@@ -182,6 +183,9 @@ func TestComputeChangesTheLength(t *testing.T) {
 }
 
 func TestWritingAllocatesNothing(t *testing.T) {
+	if race.Enabled {
+		t.Skip("the detector sends every lock down the slow path")
+	}
 	m, ctx := openSample(t, "long-long"), t.Context()
 	typed, key := proctest.Must(As[int64, int64](m)), long(1000)
 	texts := proctest.Must(As[string, string](openSample(t, "string-string")))

@@ -60,7 +60,7 @@ func (m *File) setGlobal(g Global) {
 // it needs no lock.
 func (m *File) CheckRoom() error {
 	if m.Global().inUse >= m.maxExtraTiers {
-		return fmt.Errorf("%w: it has all the %d extra tiers that its maxBloatFactor allows", ErrFull, m.maxExtraTiers)
+		return fmt.Errorf("%w: its maxBloatFactor allows no extra tier beyond the %d in use", ErrFull, m.maxExtraTiers)
 	}
 	return nil
 }
