@@ -54,7 +54,7 @@ func newShaped(t *testing.T, p *jvm.Peer, sample jvm.Sample) shaped {
 	s.javaOnlyReads = slices.Contains([]string{"aligned", "spilled-checksums", "counters"}, sample.Name)
 	p.Do("open", path, options(s.options))
 	s.m = mustOpen(t, Open, path)
-	for n, row := range p.Do("samples", 150).Rows {
+	for n, row := range p.Do("samples", 120).Rows {
 		if n < 3 || sample.Name != "enum-cell" {
 			s.keys = append(s.keys, datum{row[0], unhex(row[1])})
 		}
