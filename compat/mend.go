@@ -23,7 +23,9 @@ func (r *repairer) inherit(ctx context.Context, l *LockRepair, s *sighting) erro
 		return err
 	}
 	if l.Left = r.objection(plan, 0); l.Left != "" || r.DryRun {
-		r.note(l, plan)
+		if r.note(l, plan); l.Proof == proofTracked && !r.orphaned(l.Segment) {
+			l.Left = changed // so the plan may be of another repair's work in progress
+		}
 		return nil
 	}
 	if len(plan.Removals) > 0 {
