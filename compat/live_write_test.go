@@ -33,7 +33,10 @@ type shaped struct {
 }
 
 func eachShape(t *testing.T, test func(*testing.T, shaped)) {
-	writable := writableSamples(t)
+	// These differ from the rest only in their types, which the command's tests put to a JVM.
+	writable := slices.DeleteFunc(writableSamples(t), func(name string) bool {
+		return slices.Contains([]string{"uuid-boolean", "byte-short", "char-float", "sign-enum"}, name)
+	})
 	for _, version := range jvm.Versions() {
 		t.Run(version, func(t *testing.T) {
 			p := jvm.StartVersion(t, version)
