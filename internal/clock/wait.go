@@ -10,7 +10,7 @@ import (
 // no monotonic part.
 func Fake() bool {
 	now := time.Now()
-	return now == now.Round(0) //nolint:revive,staticcheck // Equal would ignore that part
+	return now == now.Round(0) //nolint:staticcheck // Equal would ignore that part
 }
 
 // Wait is Sleep that ends with ctx, or at most 3 ms after it.

@@ -38,9 +38,9 @@ type waiter struct {
 	op    *word.Op
 	timer budget.Timer
 
-	registered bool          // it is in the wait count, as only a writer ever is
-	queued     bool          // it has stood behind another
-	fake       bool          // it is in a synctest bubble
+	registered bool // it is in the wait count, as only a writer ever is
+	queued     bool // it has stood behind another
+	fake       bool // it is in a synctest bubble
 }
 
 // lastWait is when the last wait on each processor ended.

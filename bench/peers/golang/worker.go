@@ -134,15 +134,9 @@ func (w *worker) loop(job, lock string, slot int) func() {
 		run = w.contend(lock, slot)
 	case "program":
 		run = w.program(lock, slot)
-	case "probe":
-		l := w.open(lock, slot)
-		run = func() int64 { return probe(ctx, a, s, l.ReadLock, l.ReadUnlock) }
-	case "probe-updating":
-		l := w.open(lock, slot)
-		run = func() int64 { return probe(ctx, a, s, l.UpdateLock, l.UpdateUnlock) }
-	case "probe-writing":
-		l := w.open(lock, slot)
-		run = func() int64 { return probe(ctx, a, s, l.WriteLock, l.WriteUnlock) }
+	case "probe", "probe-updating", "probe-writing":
+		take, release := inMode(w.open(lock, slot), job)
+		run = func() int64 { return probe(ctx, a, s, take, release) }
 	case "hold":
 		l := w.open(lock, slot)
 		run = func() int64 { return hold(ctx, a, l) }
@@ -159,6 +153,17 @@ func (w *worker) loop(job, lock string, slot int) func() {
 		w.gather()
 		s.Ops = run()
 	}
+}
+
+// inMode returns the calls for a probe's mode.
+func inMode(l rwulock.Locker, job string) (func(context.Context) error, func() error) {
+	switch job {
+	case "probe-updating":
+		return l.UpdateLock, l.UpdateUnlock
+	case "probe-writing":
+		return l.WriteLock, l.WriteUnlock
+	}
+	return l.ReadLock, l.ReadUnlock
 }
 
 // gather spins rather than yield to the kernel, whose scheduler would hold the
