@@ -18,9 +18,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/seglock/seglock/internal/jvm"
 	"github.com/seglock/seglock/internal/mapped"
-	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/testkit/jvm"
+	"github.com/seglock/seglock/internal/testkit/proctest"
 )
 
 var (

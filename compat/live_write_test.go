@@ -12,8 +12,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/seglock/seglock/internal/jvm"
-	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/testkit/jvm"
+	"github.com/seglock/seglock/internal/testkit/proctest"
 )
 
 // A datum is a key or value as the peer's requests spell it, and as it is stored.

@@ -18,8 +18,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/internal/chronicle"
-	"github.com/seglock/seglock/internal/proctest"
 	"github.com/seglock/seglock/internal/race"
+	"github.com/seglock/seglock/internal/testkit/proctest"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/rwulock"
 )

@@ -14,7 +14,7 @@ import (
 
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/internal/mapped"
-	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/testkit/proctest"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"

@@ -7,8 +7,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/internal/atom"
-	"github.com/seglock/seglock/internal/jvm"
-	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/testkit/jvm"
+	"github.com/seglock/seglock/internal/testkit/proctest"
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )

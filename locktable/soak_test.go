@@ -18,7 +18,7 @@ import (
 
 	"github.com/seglock/seglock/internal/clock"
 	"github.com/seglock/seglock/internal/cpu"
-	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/testkit/proctest"
 	"github.com/seglock/seglock/rwulock"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/testkit/proctest"
 	"github.com/seglock/seglock/offheap"
 )
 

@@ -18,9 +18,9 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/seglock/seglock/compat"
-	"github.com/seglock/seglock/internal/jvm"
-	"github.com/seglock/seglock/internal/proctest"
 	"github.com/seglock/seglock/internal/race"
+	"github.com/seglock/seglock/internal/testkit/jvm"
+	"github.com/seglock/seglock/internal/testkit/proctest"
 )
 
 func TestDecodedTypesAreAsJavaWroteThem(t *testing.T) {

@@ -18,7 +18,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/doctor"
-	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/testkit/proctest"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
 )

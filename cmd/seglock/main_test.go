@@ -19,7 +19,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/compat"
-	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/testkit/proctest"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
 )

@@ -14,8 +14,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/compat"
-	"github.com/seglock/seglock/internal/jvm"
-	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/testkit/jvm"
+	"github.com/seglock/seglock/internal/testkit/proctest"
 )
 
 func TestPutAndRemove(t *testing.T) {

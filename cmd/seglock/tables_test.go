@@ -16,7 +16,7 @@ import (
 
 	"github.com/seglock/seglock/doctor"
 	"github.com/seglock/seglock/internal/mapped"
-	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/testkit/proctest"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
 )

@@ -21,7 +21,7 @@ import (
 	"time"
 
 	"github.com/seglock/seglock/compat"
-	"github.com/seglock/seglock/internal/jvm"
+	"github.com/seglock/seglock/internal/testkit/jvm"
 )
 
 const counters, segments = 8, 2

@@ -7,7 +7,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/seglock/seglock/internal/jvm"
+	"github.com/seglock/seglock/internal/testkit/jvm"
 )
 
 func TestDemoLosesNoUpdate(t *testing.T) {

@@ -18,7 +18,7 @@ import (
 	"path/filepath"
 	"strconv"
 
-	"github.com/seglock/seglock/internal/jvm"
+	"github.com/seglock/seglock/internal/testkit/jvm"
 	"github.com/seglock/seglock/offheap"
 )
 

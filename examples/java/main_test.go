@@ -6,7 +6,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/seglock/seglock/internal/jvm"
+	"github.com/seglock/seglock/internal/testkit/jvm"
 )
 
 func TestGoAndJavaLoseNoUpdate(t *testing.T) {

@@ -11,8 +11,8 @@ import (
 	"unsafe"
 
 	"github.com/seglock/seglock/internal/atom"
-	"github.com/seglock/seglock/internal/proctest"
-	"github.com/seglock/seglock/internal/sim"
+	"github.com/seglock/seglock/internal/testkit/proctest"
+	"github.com/seglock/seglock/internal/testkit/sim"
 	"github.com/seglock/seglock/internal/word"
 )
 

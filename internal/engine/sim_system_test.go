@@ -10,7 +10,7 @@ import (
 
 	"github.com/seglock/seglock/internal/atom"
 	"github.com/seglock/seglock/internal/mapped"
-	"github.com/seglock/seglock/internal/sim"
+	"github.com/seglock/seglock/internal/testkit/sim"
 )
 
 // The kernel as a simulated process sees it: one file, its file locks, futexes and time.

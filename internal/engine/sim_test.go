@@ -13,7 +13,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/seglock/seglock/internal/sim"
+	"github.com/seglock/seglock/internal/testkit/sim"
 )
 
 var (

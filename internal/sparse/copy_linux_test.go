@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/seglock/seglock/internal/mapped"
-	"github.com/seglock/seglock/internal/proctest"
+	"github.com/seglock/seglock/internal/testkit/proctest"
 )
 
 // requireUnflushedPagesAreCopied returns how many steps the copy took.

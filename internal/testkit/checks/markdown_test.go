@@ -12,7 +12,7 @@ import (
 
 const (
 	module = "github.com/seglock/seglock"
-	root   = "../.."
+	root   = "../../.."
 )
 
 // A shell runs commands in a folder, with additions to the environment.
