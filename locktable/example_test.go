@@ -34,7 +34,7 @@ func Example() {
 	// Output: false <nil> <nil>
 }
 
-// The struct lies in the file, lock and all. For a repair, see examples/recovery.
+// The struct lies in the file, lock and all. For a repair, see examples/bank.
 func ExampleEmbed() {
 	dir, err := os.MkdirTemp("", "example")
 	if err != nil {

@@ -13,6 +13,8 @@ import (
 const (
 	module = "github.com/seglock/seglock"
 	root   = "../../.."
+
+	tutorial = "docs/tutorial.md"
 )
 
 // A shell runs commands in a folder, with additions to the environment.
@@ -48,11 +50,12 @@ func projectFiles(t *testing.T) (names []string) {
 	return names
 }
 
-// A page is a Markdown file, split into its Go blocks and what is in no block.
+// A page is a Markdown file, split into its Go blocks, its console blocks and what is in no block.
 type page struct {
 	name     string
 	prose    string
 	snippets []snippet
+	console  string
 }
 
 type snippet struct {
@@ -72,8 +75,11 @@ func readPage(t *testing.T, name string) page {
 		case fence && block == nil:
 			block, language = &snippet{line: i + 2}, info
 		case fence:
-			if language == "go" {
+			switch language {
+			case "go":
 				p.snippets = append(p.snippets, *block)
+			case "console":
+				p.console += block.code
 			}
 			block = nil
 		case block != nil:

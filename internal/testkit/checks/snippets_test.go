@@ -10,6 +10,7 @@ import (
 	"go/types"
 	"io"
 	"os"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
@@ -31,6 +32,7 @@ import (
 	"expvar"
 	"fmt"
 	"log"
+	"net/http"
 	"os"
 	"os/exec"
 	"sync"
@@ -100,10 +102,22 @@ func (c compiler) check(name string, s snippet) error {
 	return err
 }
 
+// The tutorial's blocks are parts of a program, and compile with it.
+func TestTutorialQuotesItsProgram(t *testing.T) {
+	program, err := os.ReadFile(filepath.Join(root, "examples", "bank", "main.go"))
+	require.NoError(t, err)
+	unindented := func(code string) string { return "\n" + strings.ReplaceAll(code, "\t", "") }
+	snippets := readPage(t, tutorial).snippets
+	require.NotEmpty(t, snippets)
+	for _, s := range snippets {
+		assert.Contains(t, unindented(string(program)), unindented(s.code), "%s:%d", tutorial, s.line)
+	}
+}
+
 func TestGoBlocksCompile(t *testing.T) {
 	c, checked := newCompiler(t), 0
 	for _, p := range pages(t) {
-		if p.name != "README.md" && !strings.HasPrefix(p.name, "docs/") {
+		if p.name != "README.md" && !strings.HasPrefix(p.name, "docs/") || p.name == tutorial {
 			continue
 		}
 		for _, s := range p.snippets {
