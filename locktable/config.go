@@ -53,7 +53,8 @@ type Config struct {
 	// If it returns nil the mark is cleared and the acquire goes on. Otherwise the
 	// acquire fails with its error and ErrInconsistent, and the next one calls it again.
 	// So does the next one if its process is killed. A try calls it too, with a context
-	// that never ends. An upgrade or a nested read cannot, and gets ErrInconsistent.
+	// that never ends. An upgrade or a nested read cannot, and gets ErrInconsistent. Those
+	// who were waiting queue anew, so even a fair group may change their order.
 	Repair func(ctx context.Context, name string) error `json:"-"`
 }
 

@@ -97,7 +97,7 @@ func (op *opener) open(ctx context.Context) (t *Table, err error) {
 	if err := op.life.Unlock(opening); err != nil {
 		return nil, err
 	}
-	go op.kernel.watchOver(t)
+	go op.watchOver(t)
 	return t, nil
 }
 
