@@ -95,7 +95,7 @@ func TestRunReportsWhatWasSelected(t *testing.T) {
 
 func TestRefreshChangesOnlyMarkedFigures(t *testing.T) {
 	const page = "<!-- bench t -->\n| | y | z |\n| --- | --- | --- |\n| a | %s | 0 |\n\n| | y |\n| --- | --- |\n| a | 0 |\n"
-	for _, rows := range [][][]string{{{"", "x", "y"}, {"a", "1", "2"}}, {{"", "a"}, {"x", "1"}, {"y", "2"}}} {
+	for _, rows := range [][][]string{{{"", "x", "y"}, {"a", "1", "2 ±5%"}}, {{"", "a"}, {"x", "1"}, {"y", "2"}}} {
 		fresh, stale := refresh(fmt.Sprintf(page, "0"), []table{{title: "t", rows: rows}})
 		assert.Equal(t, fmt.Sprintf(page, "2"), fresh)
 		assert.Equal(t, 1, stale)

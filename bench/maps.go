@@ -1,8 +1,32 @@
 package main
 
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/locktable"
+	"github.com/seglock/seglock/rwulock"
+)
+
 // The suites on files that Chronicle Map writes.
 
-var lookupMaps = []string{"longs", "strings"}
+// A mapLoad is a job that some threads of one process do on a map.
+type mapLoad struct {
+	job, file string
+	threads   int
+}
+
+var mapLoads = []mapLoad{{"get", "longs", 1}, {"get", "longs", 8}, {"get", "strings", 1}, {"put", "writes", 1}, {"put-remove", "writes", 1}}
+
+func (l mapLoad) String() string {
+	if l.job != "get" {
+		return l.job
+	}
+	return fmt.Sprintf("get/%s/%d", l.file, l.threads)
+}
 
 // withMap has a JVM write the named map first. That JVM is never measured.
 func withMap(name string, measure func(*rig) []float64) func(*rig) []float64 {
@@ -12,21 +36,23 @@ func withMap(name string, measure func(*rig) []float64) func(*rig) []float64 {
 	}
 }
 
-func (s *suite) addLookup(name string, p peer, job string) {
-	s.add(name, p, withMap(name, alone(part{workerID{p.lang, name, 0}, job + " " + name})))
-}
-
-func lookupSuite() suite {
+func mapSuite() suite {
 	s := suite{
-		name: "lookup", metrics: []metric{opTime, allocated},
-		about: "Map.Get against Java's getUsing, on the same file of 65,536 entries, Long to Long or String to String. " +
-			"Go leaves a string's bytes in a buffer; seglock-string also makes a string of them, as Java must.",
+		name: "map", metrics: []metric{opTime, allocated},
+		about: "Map.Get against Java's getUsing, by 1 or 8 threads, on the same file of 65,536 entries, Long to Long or String to String. " +
+			"Go leaves a string's bytes in a buffer; seglock-string also makes a string of them, as Java must. " +
+			"put overwrites a Long, and put-remove inserts one and removes it. Neither language returns the old value.",
 	}
-	for _, name := range lookupMaps {
-		s.addLookup(name, ours, "lookup")
-		s.addLookup(name, java, "lookup")
+	for _, l := range mapLoads {
+		peers := []peer{ours, oursTracked, java}
+		if l.file == "strings" {
+			peers = append(peers, oursString)
+		}
+		for _, p := range peers {
+			one := part{workerID{p.lang, l.file, l.threads}, l.job + " " + l.file + " " + p.lock}
+			s.add(l.String(), p, withMap(l.file, alone(slices.Repeat([]part{one}, l.threads)...)))
+		}
 	}
-	s.addLookup("strings", oursString, "lookup-decoding")
 	return s
 }
 
@@ -36,4 +62,40 @@ func openSuite() suite {
 		s.add(name, ours, withMap(name, alone(part{workerID{langGo, "open", 0}, "open " + name})))
 	}
 	return s
+}
+
+var fileSize = metric{name: "length", unit: "KiB"}
+
+func sizeSuite() suite {
+	s := suite{
+		name: "size", metrics: []metric{fileSize}, maxRepeats: 1,
+		about: "A new table in which a name has been locked, and the side table of a map with 4,096 segments, each of which has been.",
+	}
+	s.add("by-name", ours, func(r *rig) []float64 {
+		path := filepath.Join(r.dir, "new")
+		if t, err := locktable.Create(r.ctx, path, locktable.Config{}); r.ok(err) {
+			defer t.Close()
+			r.ok(t.Do(r.ctx, rwulock.Write, []string{"name"}, func(locktable.Hold) error { return nil }))
+		}
+		return r.length(path)
+	})
+	s.add("4096-segments", ours, withMap("4096", func(r *rig) []float64 {
+		path := filepath.Join(r.dir, "4096")
+		if m, err := compat.OpenTracked(r.ctx, path); r.ok(err) {
+			defer m.Close()
+			for i := range 4096 {
+				r.ok(m.Hold(r.ctx, rwulock.Write, []int{i}, func() error { return nil }))
+			}
+		}
+		return r.length(path + ".seglock")
+	}))
+	return s
+}
+
+func (r *rig) length(path string) []float64 {
+	info, err := os.Stat(path)
+	if !r.ok(err) {
+		return nil
+	}
+	return []float64{float64(info.Size()) / 1024}
 }

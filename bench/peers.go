@@ -9,22 +9,26 @@ type peer struct {
 }
 
 var (
-	ours        = peer{"seglock", langGo, "word"}
-	oursTry     = peer{"seglock-try", langGo, "try"}
-	oursHandle  = peer{"seglock-handle", langGo, "handle"}
-	oursReader  = peer{"seglock-reader", langGo, "word"}
-	oursSegment = peer{"seglock-segment", langGo, "segment"}
-	oursString  = peer{"seglock-string", langGo, "word"}
-	barging     = peer{"table", langGo, "table"}
-	fair        = peer{"table-fair", langGo, "fair"}
-	java        = peer{"java", langJava, "word"}
-	glibc       = peer{"glibc", langC, "rwlock"}
-	robust      = peer{"glibc-robust", langC, "robust"}
-	flock       = peer{"flock", langC, "flock"}
-	rwmutex     = peer{"rwmutex", langGo, "rwmutex"}
-	unlocked    = peer{"no-lock", langGo, "none"}
-	floor       = peer{"floor", langGo, "floor"}
-	floorStore  = peer{"floor-store", langGo, "floor-store"}
+	ours          = peer{"seglock", langGo, "word"}
+	oursTry       = peer{"seglock-try", langGo, "try"}
+	oursHandle    = peer{"seglock-handle", langGo, "handle"}
+	oursReader    = peer{"seglock-reader", langGo, "word"}
+	oursSegment   = peer{"seglock-segment", langGo, "segment"}
+	oursString    = peer{"seglock-string", langGo, "decoding"}
+	oursTracked   = peer{"seglock-tracked", langGo, "tracked"}
+	byName        = peer{"by-name", langGo, "names"}
+	embedded      = peer{"embedded-hold", langGo, "embedded-hold"}
+	embeddedOwner = peer{"embedded-owner", langGo, "embedded-owner"}
+	barging       = peer{"table", langGo, "table"}
+	fair          = peer{"table-fair", langGo, "fair"}
+	java          = peer{"java", langJava, "word"}
+	glibc         = peer{"glibc", langC, "rwlock"}
+	robust        = peer{"glibc-robust", langC, "robust"}
+	flock         = peer{"flock", langC, "flock"}
+	rwmutex       = peer{"rwmutex", langGo, "rwmutex"}
+	unlocked      = peer{"no-lock", langGo, "none"}
+	floor         = peer{"floor", langGo, "floor"}
+	floorStore    = peer{"floor-store", langGo, "floor-store"}
 )
 
 // part gives a job to one of the peer's processes in the common pool.
@@ -40,6 +44,6 @@ func (p peer) alone(pool, job string) part {
 func suites() []suite {
 	return []suite{
 		programsSuite(), uncontendedSuite(), sectionSuite(), contendedSuite(), mixedSuite(), relockSuite(),
-		readersSuite(), lagSuite(), wakeSuite(), idleSuite(), crowdSuite(), lookupSuite(), openSuite(),
+		readersSuite(), lagSuite(), wakeSuite(), idleSuite(), crowdSuite(), queueSuite(), mapSuite(), openSuite(), sizeSuite(),
 	}
 }

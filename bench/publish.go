@@ -5,6 +5,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -12,7 +13,7 @@ import (
 // headline is the README's table.
 func headline(fs figures) table {
 	rows := [][]string{{""}, {"all the programs, geometric mean, ns"}, {"uncontended read, ns"}, {"100 waiters, % of a core"}}
-	for _, p := range []peer{ours, java, glibc, unlocked} {
+	for _, p := range []peer{ours, java, glibc, barging, unlocked} {
 		var times []float64
 		for _, w := range programs() {
 			times = append(times, fs.value("programs", w.String(), p, opTime))
@@ -53,6 +54,9 @@ func (rep report) publish(root string, plan []suite) error {
 	return os.WriteFile(filepath.Join(root, "docs/performance.svg"), rep.chart(), 0o644)
 }
 
+// spread is left out of the manual, which says once how noisy the figures are.
+var spread = regexp.MustCompile(` ±\d+%`)
+
 // refresh fills in each Markdown table that follows a comment with a table's title.
 // The page chooses rows and columns by their headings.
 func refresh(page string, tables []table) (fresh string, stale int) {
@@ -77,7 +81,7 @@ func refresh(page string, tables []table) (fresh string, stale int) {
 		case marked && cells[0] != "---":
 			for i := 1; i < min(len(cells), len(headings)); i++ {
 				if text := from.cell(cells[0], headings[i]); text != "-" {
-					cells[i] = text
+					cells[i] = spread.ReplaceAllString(text, "")
 				} else if cells[i] != "-" {
 					stale++
 				}

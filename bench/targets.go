@@ -29,6 +29,7 @@ func targets(fs figures) []target {
 	j.contended()
 	j.waiting()
 	j.table()
+	j.queues()
 	j.maps()
 	return j.targets
 }
@@ -77,7 +78,7 @@ func (j *judge) uncontended() {
 			j.atLeast(name(p, "speed over glibc's"), j.value(s, glibcMode, glibc, opTime)/j.value(s, mode, p, opTime), 1, "x")
 		}
 	}
-	for _, p := range []peer{ours, oursTry, oursHandle, oursSegment, barging} {
+	for _, p := range []peer{ours, oursTry, oursHandle, oursSegment, barging, embedded, embeddedOwner, byName} {
 		var most float64
 		for _, mode := range modes {
 			most = max(most, j.value(s, mode, p, allocated))
@@ -152,7 +153,18 @@ func (j *judge) waiting() {
 func (j *judge) table() {
 	mutex := j.value("uncontended", "write", robust, opTime)
 	for _, mode := range modes {
-		j.atMost("uncontended/"+mode+": table, time over the robust mutex's", j.value("uncontended", mode, barging, opTime)/mutex, 1.5, "x")
+		for _, p := range []peer{barging, embedded, embeddedOwner} {
+			j.atMost("uncontended/"+mode+": "+p.name+", time over the robust mutex's", j.value("uncontended", mode, p, opTime)/mutex, 1.5, "x")
+		}
+		j.atLeast("uncontended/"+mode+": by-name, speed over flock's", j.speed("uncontended", mode, byName, flock), 2, "x")
+	}
+	var speeds []float64
+	for _, p := range programs() {
+		speeds = append(speeds, j.speed("programs", p.String(), barging, glibc))
+	}
+	j.atLeast("programs: table, speed over glibc's, in geometric mean", geomean(speeds), 1, "x")
+	for _, c := range sizeSuite().cells {
+		j.limit("size", c.workload, ours, fileSize, 1023)
 	}
 	for _, c := range contentions(2, 8) {
 		j.atLeast("contended/"+c.String()+": table, speed over glibc's", j.speed("contended", c.String(), barging, glibc), 1, "x")
@@ -162,10 +174,27 @@ func (j *judge) table() {
 	j.limit("idle", "100-waiters", barging, cpu, 1)
 }
 
+func (j *judge) queues() {
+	const s = "queue"
+	for _, p := range queuePeers {
+		each := func(waiters int) float64 { return j.value(s, queueName(p, waiters), ours, waiterCPU) }
+		j.atMost(s+"/"+p.name+": CPU for each of 10,000 waiters over that for each of 1,000", each(10_000)/each(1000), 2, "x")
+		j.limit(s, queueName(p, 20_000), ours, refused, 0)
+		j.limit(s, queueName(p, 20_000), ours, slowdown, 1.15) // "not delayed", but for noise
+	}
+}
+
 func (j *judge) maps() {
-	for _, name := range lookupMaps {
-		j.atLeast("lookup/"+name+": speed over Java's", j.speed("lookup", name, ours, java), 1.5, "x")
-		j.limit("lookup", name, ours, allocated, 0)
+	const s = "map"
+	for _, l := range mapLoads {
+		w := l.String()
+		j.limit(s, w, ours, allocated, 0)
+		j.atLeast(s+"/"+w+": speed over Java's", j.speed(s, w, ours, java), 1.5, "x")
+		if l.job == "get" {
+			j.limit(s, w, oursTracked, allocated, 0)
+			j.atMost(s+"/"+w+": tracked, time over a plain one's", j.speed(s, w, ours, oursTracked), 1.5, "x")
+			j.atLeast(s+"/"+w+": tracked, speed over Java's", j.speed(s, w, oursTracked, java), 1, "x")
+		}
 	}
 	// "No more", with a tenth allowed for noise.
 	j.atMost("open/10GiB: time over a small map's", j.value("open", "10GiB", ours, opTime)/j.value("open", "small", ours, opTime), 1.1, "x")

@@ -20,11 +20,11 @@ var (
 
 var modes = []string{"read", "update", "write"}
 
-// alone measures a part that has the machine to itself.
-func alone(p part) func(*rig) []float64 {
+// alone measures parts that have the machine to themselves.
+func alone(parts ...part) func(*rig) []float64 {
 	return func(r *rig) []float64 {
-		t := r.measure(arena.Params{Rounds: r.rounds}, r.duration, p)
-		if p.lang == langC {
+		t := r.measure(arena.Params{Rounds: r.rounds}, r.duration, parts...)
+		if parts[0].lang == langC {
 			return []float64{t.nsPerOp(), math.NaN()}
 		}
 		return []float64{t.nsPerOp(), t.bytesPerOp()}
@@ -32,9 +32,12 @@ func alone(p part) func(*rig) []float64 {
 }
 
 func uncontendedSuite() suite {
-	s := suite{name: "uncontended", about: "One thread locks and unlocks.", metrics: []metric{opTime, allocated}}
+	s := suite{
+		name: "uncontended", metrics: []metric{opTime, allocated},
+		about: "One thread locks and unlocks. by-name takes 1,024 names in turn, and flock one open file.",
+	}
 	for _, mode := range modes {
-		peers := []peer{ours, oursTry, oursHandle, oursSegment, barging, floor, java}
+		peers := []peer{ours, oursTry, oursHandle, oursSegment, barging, embedded, embeddedOwner, byName, floor, java}
 		if mode != "update" {
 			peers = append(peers, glibc, rwmutex, flock)
 		}

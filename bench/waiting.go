@@ -118,15 +118,20 @@ func wakeSuite() suite {
 	return s
 }
 
-// cpuDuring returns the percentage of a core that a worker uses while fn runs.
-func (r *rig) cpuDuring(w *worker, fn func()) float64 {
+// cpuTime returns what a worker uses while fn runs.
+func (r *rig) cpuTime(w *worker, fn func()) time.Duration {
 	before, err := arena.CPUTime(w.pid)
 	r.ok(err)
-	start := time.Now()
 	fn()
 	after, err := arena.CPUTime(w.pid)
 	r.ok(err)
-	return 100 * float64(after-before) / float64(time.Since(start))
+	return after - before
+}
+
+// cpuDuring is cpuTime as a percentage of a core.
+func (r *rig) cpuDuring(w *worker, fn func()) float64 {
+	start := time.Now()
+	return 100 * float64(r.cpuTime(w, fn)) / float64(time.Since(start))
 }
 
 func idleSuite() suite {

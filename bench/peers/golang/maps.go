@@ -4,6 +4,7 @@ import (
 	"context"
 	"path/filepath"
 	"strconv"
+	"strings"
 
 	"github.com/seglock/seglock/bench/arena"
 	"github.com/seglock/seglock/compat"
@@ -12,21 +13,43 @@ import (
 // entries is the size of the maps that the Java worker fills: i to i+1, and "key-i" to "value-i".
 const entries = 1 << 16
 
-func (w *worker) openMap(name string) *compat.Map {
-	if w.maps[name] == nil {
-		w.maps[name] = get(compat.Open(context.Background(), filepath.Join(w.dir, name)))
+func (w *worker) openMap(name string, tracked bool) *compat.Map {
+	open, id := compat.Open, name
+	if tracked {
+		open, id = compat.OpenTracked, "tracked "+name
 	}
-	return w.maps[name]
+	if w.maps[id] == nil {
+		w.maps[id] = get(open(context.Background(), filepath.Join(w.dir, name)))
+	}
+	return w.maps[id]
 }
 
-// lookups start from a Go value, as Java's start from a Java one: the key's encoding is timed.
-func (w *worker) lookups(name string, decode bool) func() int64 {
-	ctx, m := context.Background(), w.openMap(name)
-	key, value := make([]byte, 0, 64), make([]byte, 0, 64)
+// onMap's loops start from Go values, as Java's start from Java ones: the encoding is timed.
+func (w *worker) onMap(job, args string, slot int) func() int64 {
+	name, how, _ := strings.Cut(args, " ")
+	ctx, m, decode := context.Background(), w.openMap(name, how == "tracked"), how == "decoding"
+	key, value := make([]byte, 0, 128), make([]byte, 0, 128) // on cache lines of their own
+	switch job {
+	case "put":
+		return func() (n int64) {
+			for ; w.Running(); n++ {
+				must(m.Put(ctx, compat.AppendLong(key, n%entries), compat.AppendLong(value, n/entries)))
+			}
+			return n
+		}
+	case "put-remove":
+		return func() (n int64) {
+			for ; w.Running(); n++ {
+				must(m.Put(ctx, compat.AppendLong(key, entries+n%entries), compat.AppendLong(value, n/entries)))
+				must(m.Remove(ctx, compat.AppendLong(key, entries+n%entries)))
+			}
+			return n
+		}
+	}
 	if name == "longs" {
 		return func() (n int64) {
 			for ; w.Running(); n++ {
-				i := n % entries
+				i := (n + int64(slot)*entries/8) % entries
 				expect(get(compat.ParseLong(get(m.Get(ctx, compat.AppendLong(key, i), value)))) == i+1)
 			}
 			return n

@@ -5,6 +5,7 @@ package golang
 
 import (
 	"context"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"unsafe"
@@ -14,6 +15,8 @@ import (
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
 )
+
+var modes = map[string]rwulock.Mode{"read": rwulock.Read, "update": rwulock.Update, "write": rwulock.Write}
 
 func (w *worker) pairs(mode, lock string) func() int64 {
 	a, ctx := w.Arena, context.Background()
@@ -26,6 +29,15 @@ func (w *worker) pairs(mode, lock string) func() int64 {
 		return func() int64 { return rwmutexPairs(a, w.rwmutex, mode) }
 	case "try":
 		return func() int64 { return tryPairs(a, &a.Word, mode) }
+	case "embedded-hold":
+		ref := w.embed()
+		return func() int64 { return refPairs(ctx, a, ref, modes[mode]) }
+	case "names":
+		t, names := w.openTable(), new([1024]string)
+		for i := range names {
+			names[i] = "user-" + strconv.Itoa(i)
+		}
+		return func() int64 { return namePairs(ctx, a, t, names, modes[mode]) }
 	}
 	switch l := w.open(lock, 0).(type) {
 	case *rwulock.Lock:
@@ -185,6 +197,24 @@ func tablePairs(ctx context.Context, a *arena.Arena, l *locktable.Lock, mode str
 			must(l.WriteLock(ctx))
 			must(l.WriteUnlock())
 		}
+	}
+	return n
+}
+
+func refPairs(ctx context.Context, a *arena.Arena, ref locktable.Ref, mode rwulock.Mode) (n int64) {
+	for ; a.Running(); n++ {
+		h, err := ref.Lock(ctx, mode)
+		must(err)
+		must(h.Unlock())
+	}
+	return n
+}
+
+func namePairs(ctx context.Context, a *arena.Arena, t *locktable.Table, names *[1024]string, mode rwulock.Mode) (n int64) {
+	for ; a.Running(); n++ {
+		h, err := t.Lock(ctx, mode, names[n&1023])
+		must(err)
+		must(h.Unlock())
 	}
 	return n
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/seglock/seglock/bench/arena"
+	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -74,45 +75,75 @@ func probe(ctx context.Context, a *arena.Arena, s *arena.Slot, lock func(context
 
 // parked is a crowd of waiting goroutines.
 type parked struct {
-	done      sync.WaitGroup
-	cancel    context.CancelFunc
-	cancelled atomic.Int64
+	done   sync.WaitGroup
+	cancel context.CancelFunc
+	failed atomic.Int64 // cancelled or refused
 }
 
+// wantedName is what a crowd waits for by name.
+const wantedName = "wanted"
+
+// passage returns the call by which a crowd's goroutine takes its lock and lets go.
+func (w *worker) passage(lock string, i int) func(context.Context) error {
+	mode := [2]rwulock.Mode{rwulock.Write, rwulock.Read}[i%2]
+	if lock == "names" {
+		return func(ctx context.Context) error {
+			return w.table.Do(ctx, mode, []string{wantedName}, func(locktable.Hold) error { return nil })
+		}
+	}
+	l := w.open(lock, i)
+	if w.Locks > 0 {
+		l = &w.Crowd[int64(i)/2%w.Locks].Lock
+	}
+	take := l.Write
+	if mode == rwulock.Read {
+		take = l.Read
+	}
+	return func(ctx context.Context) error { return take(ctx, func() error { return nil }) }
+}
+
+// park returns once the goroutines have started and, in a table, gone to sleep.
 func (w *worker) park(lock string) {
 	ctx, cancel := context.WithCancel(context.Background())
 	w.parked.cancel = cancel
+	var all int64 // the table's count of sleeps once they have
+	if lock != "word" {
+		all = w.sleeps() + w.Waiters
+	}
 	var started sync.WaitGroup
-	for i := range w.Waiters {
-		l, read := w.open(lock, int(i)), i%2 == 1
-		if w.Locks > 0 {
-			l = &w.Crowd[i/2%w.Locks].Lock
-		}
-		take := l.Write
-		if read {
-			take = l.Read
-		}
+	for i := range int(w.Waiters) {
+		pass := w.passage(lock, i)
 		started.Add(1)
 		w.parked.done.Go(func() {
 			started.Done()
-			if err := take(ctx, func() error { return nil }); errors.Is(err, context.Canceled) {
-				w.parked.cancelled.Add(1)
+			if err := pass(ctx); errors.Is(err, context.Canceled) || errors.Is(err, locktable.ErrFull) {
+				w.parked.failed.Add(1)
 			} else {
 				must(err)
 			}
 		})
 	}
 	started.Wait()
+	for all > 0 && w.sleeps()+w.parked.failed.Load() < all {
+		time.Sleep(time.Millisecond)
+	}
 }
 
-// end waits for the goroutines, and returns how many of them were cancelled.
+func (w *worker) sleeps() (n int64) {
+	for _, group := range w.openTable().Stats() {
+		n += int64(group.Slept)
+	}
+	return n
+}
+
+// end waits for the goroutines, and returns how many of them failed.
 func (p *parked) end(cancel bool) int64 {
 	defer p.cancel()
 	if cancel {
 		p.cancel()
 	}
 	p.done.Wait()
-	return p.cancelled.Swap(0)
+	return p.failed.Swap(0)
 }
 
 // echo serves one connection on the loopback address that it returns.

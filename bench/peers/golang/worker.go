@@ -1,6 +1,6 @@
 // Package golang is the Go worker: seglock, sync.RWMutex and the floor.
 //
-// Every worker, in whatever language, reads lines of the form "SLOT JOB [LOCK or MAP]"
+// Every worker, in whatever language, reads lines of the form "SLOT JOB [MAP] [LOCK]"
 // and answers each with "ok" once it is done. On any failure it exits. A negative
 // slot marks a command:
 //
@@ -21,7 +21,8 @@
 //	program              the same on a random shard, then work for a random time
 //	probe                every millisecond, time the taking of the read (update, write) lock
 //	hold, follow         hand the lock over, and time its passage
-//	lookup, open         look keys up in a map; open and close it
+//	get, put, put-remove look up, overwrite, or insert and remove a map's keys
+//	open                 open and close a map
 package golang
 
 import (
@@ -45,16 +46,18 @@ import (
 
 type worker struct {
 	*arena.Arena
-	dir     string
-	file    *offheap.File
-	rwmutex *sync.RWMutex
-	table   *locktable.Table
-	owners  map[int]*locktable.Owner
-	maps    map[string]*compat.Map
-	decoded string // makes a looked-up string escape, as one in use would
-	held    rwulock.Locker
-	parked  parked
-	playing atomic.Int32 // parts
+	dir      string
+	file     *offheap.File
+	rwmutex  *sync.RWMutex
+	table    *locktable.Table
+	embedded *locktable.Table
+	account  *account
+	owners   map[int]*locktable.Owner
+	maps     map[string]*compat.Map
+	decoded  string // makes a looked-up string escape, as one in use would
+	release  func() error
+	parked   parked
+	playing  atomic.Int32 // parts
 }
 
 // Serve works on the arena in dir until in ends. It plays each part in a
@@ -101,10 +104,15 @@ func (w *worker) command(job, lock string) (answer string) {
 	switch job {
 	case "init":
 	case "lock":
-		w.held = w.open(lock, 0)
-		must(w.held.WriteLock(context.Background()))
+		if lock == "names" {
+			w.release = get(w.openTable().Lock(context.Background(), rwulock.Write, wantedName)).Unlock
+			break
+		}
+		l := w.open(lock, 0)
+		must(l.WriteLock(context.Background()))
+		w.release = l.WriteUnlock
 	case "unlock":
-		must(w.held.WriteUnlock())
+		must(w.release())
 	case "park":
 		w.park(lock)
 	case "join", "cancel":
@@ -124,8 +132,10 @@ func (w *worker) loop(job, lock string, slot int) func() {
 	switch job {
 	case "read", "update", "write":
 		return w.countingAllocations(s, w.pairs(job, lock))
-	case "lookup", "lookup-decoding":
-		return w.countingAllocations(s, w.lookups(lock, job == "lookup-decoding"))
+	case "get", "put", "put-remove":
+		if run = w.onMap(job, lock, slot); slot == 0 {
+			return w.countingAllocations(s, run)
+		}
 	case "open":
 		return w.countingAllocations(s, func() int64 { return reopen(a, filepath.Join(w.dir, lock)) })
 	case "section":
@@ -177,7 +187,7 @@ func (w *worker) gather() {
 	}
 }
 
-// countingAllocations is for a part that has the process to itself.
+// countingAllocations counts those of the whole process, so it is for one part of a round.
 func (w *worker) countingAllocations(s *arena.Slot, run func() int64) func() {
 	return func() {
 		var before, after runtime.MemStats

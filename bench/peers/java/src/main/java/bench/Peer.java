@@ -26,7 +26,7 @@ public final class Peer {
         for (String line; (line = in.readLine()) != null; ) {
             String[] words = line.split(" ", 2);
             int index = Integer.parseInt(words[0]);
-            if (words[1].equals("program word")) { // a process may have several
+            if (words[1].equals("program word") || words[1].startsWith("get ")) { // a process may have several
                 POOL.execute(() -> play(words[1], index));
             } else if (index >= 0) {
                 play(words[1], index);
@@ -45,7 +45,8 @@ public final class Peer {
             case "unlock word" -> Locks.LOCK.writeUnlock(WORD);
             case "park word" -> Locks.park();
             case "join" -> Locks.join();
-            case "create longs", "create strings", "create small", "create 10GiB" -> Maps.create(job.split(" ")[1]);
+            case "create longs", "create writes", "create strings", "create small", "create 4096", "create 10GiB" ->
+                    Maps.create(job.split(" ")[1]);
             default -> throw new IllegalArgumentException(job);
         }
     }
@@ -61,7 +62,10 @@ public final class Peer {
             case "probe word" -> repeat(slot, () -> Locks.probe(slot, false));
             case "probe-updating word" -> repeat(slot, () -> Locks.probe(slot, true));
             case "program word" -> repeat(slot, new Program(index)::run);
-            case "lookup longs", "lookup strings" -> repeat(slot, Maps.lookups(job.split(" ")[1]));
+            case "get longs word" -> repeat(slot, new Maps("longs", index)::getLongs);
+            case "get strings word" -> repeat(slot, new Maps("strings", index)::getStrings);
+            case "put writes word" -> repeat(slot, new Maps("writes", index)::put);
+            case "put-remove writes word" -> repeat(slot, new Maps("writes", index)::putAndRemove);
             case "hold word" -> () -> {
                 repeat(slot, () -> Locks.hold(slot)).run();
                 Locks.endHolds();
