@@ -12,7 +12,7 @@
 //   - By its field in a struct of your own that lies in a mapped file, with [Embed].
 //   - By index in a [Group], with [Table.At]. A group can be fair, or shared with JVMs.
 //
-// Each lock is a Chronicle word, with the modes of package rwulock. An [Owner] gives a
+// Each lock is Chronicle Map's 8-byte word, with the modes of package rwulock. An [Owner] gives a
 // group's locks that package's methods too.
 //
 // # When a process dies

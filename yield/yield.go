@@ -1,6 +1,6 @@
 // Package yield decides what a waiter does between two attempts on a lock.
 //
-// A bare lock word has no queue and a JVM wakes nobody when it releases one, so
+// A plain lock has no queue and a JVM wakes nobody when it releases one, so
 // waiting means trying again. Most programs need nothing from this package: the
 // default suits short and long waits alike. To choose otherwise, pass a
 // [Strategy] to a lock's With method.

@@ -46,7 +46,8 @@ func (a *app) root() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "seglock",
 		Short: "Look after the locks of a Chronicle Map or a lock table",
-		Long:  "Look after the locks of a Chronicle Map or a lock table, while other processes use it.\n\n" + exitCodes,
+		Long: "Look after the locks of a Chronicle Map or a lock table, while other processes use it.\n" +
+			"A time is written as 500ms, 10s or 2m, or as a number of seconds.\n\n" + exitCodes,
 		Example: `  seglock inspect prices.cm3
   seglock recover --dry-run prices.cm3
   seglock run -n job.lock -- ./backup.sh`,

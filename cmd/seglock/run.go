@@ -25,10 +25,12 @@ as long as the command lives.
 
 A FILE that is missing or empty becomes a lock table, in which run takes one write lock:
 that of --name, or else the one called "` + doctor.DefaultName + `". After a killed job the next one runs,
-with a line on standard error. It waits for 30 s unless told otherwise.
+with a line on standard error. Without -n or -w it waits for --timeout, and then exits
+with 75. Of -s, -x and --mode, the last counts.
 
-In a map, or a table with groups, say which locks to take. JVMs spin while they wait for
-a segment and throw after 60 s, so keep the command short on a map.`,
+In a map, or a table with groups, say which locks to take. They are taken in ascending
+order, all or none. JVMs spin while they wait for a segment and throw after 60 s, so keep
+the command short on a map.`,
 		Example: `  seglock run -n job.lock -- ./backup.sh
   seglock run -w forever --name "$USER" jobs.lock -- ./report.sh
   seglock run --mode update --key EURUSD prices.cm3 -- ./check.sh

@@ -24,7 +24,10 @@ func (a *app) snapshot() *cobra.Command {
 
 Every segment is held under its update lock until it has been copied: lookups go on,
 unless a writer queues, and changes wait. COPY must not exist, and appears only when
-it is complete. Runs of zeros become holes.`,
+it is complete. Runs of zeros become holes.
+
+--timeout limits the wait for the segments, but to no less than 0.5 s. The exit code is 75
+if that or --max-hold runs out.`,
 		Example: `  seglock snapshot prices.cm3 /backup/prices.cm3
   seglock snapshot --max-hold 2s --json prices.cm3 copy.cm3`,
 		Args: arguments("FILE", "COPY"),

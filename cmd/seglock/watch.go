@@ -30,6 +30,8 @@ func (a *app) watch() *cobra.Command {
 		Short: "Show the busiest locks, live",
 		Long: `Show the busiest locks until q or Ctrl-C. The figures are the shares of the samples in which
 a lock was held or waited for. Up to 500 are taken a second, so rare short holds go unseen.
+A JVM does not show while it waits to read or update. NOW is the last sample, for how long
+it has been the same, and a tracked holder's process.
 
 It changes nothing and needs no write permission. Away from a terminal, each frame is
 printed after the one before.`,
