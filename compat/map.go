@@ -106,7 +106,8 @@ func (m *Map) Check() error {
 func (m *Map) Header() Header { return m.header }
 
 // GlobalLock returns the lock that a JVM write-locks while it adds a tier. Java
-// waits only 2 s for it, so hold it briefly if at all. It is never tracked.
+// waits only 2 s for it, so hold it briefly if at all. A hold through this handle
+// is not tracked, even on a map from [OpenTracked].
 func (m *Map) GlobalLock() (*rwulock.Handle, error) {
 	return m.file.Handle(m.data.Mem, m.data.GlobalAt)
 }

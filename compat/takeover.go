@@ -148,7 +148,7 @@ type AutoRepairOptions struct {
 //
 // The proof needs some tracked process to have had the map open since before the death.
 // There is none for a writer that is killed in the few instructions between changing the
-// word and noting that. Both cases need [RepairOptions.Force], or a file that nobody has open.
+// word and recording that. Both cases need [RepairOptions.Force], or a file that nobody has open.
 func (m *Map) AutoRepair(ctx context.Context, o AutoRepairOptions) error {
 	if m.tracker == nil {
 		return fmt.Errorf("%w: only a map from OpenTracked can repair itself", errors.ErrUnsupported)

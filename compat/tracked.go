@@ -18,14 +18,14 @@ const SegmentGroup = "segments"
 const globalGroup = "global"
 
 // OpenTracked is [Open] with crash tracking. Every segment lock that the Map takes,
-// by any method, is noted in a side table, at [locktable.SidePath], which is created
+// by any method, is recorded in a side table, at [locktable.SidePath], which is created
 // if need be. Nothing of that is written to the map's own file.
 //
 // If the process dies while another has the map open in this way, that one undoes the
-// read locks and waits that it provably had, while JVMs run on.
-// Its update and write locks, and whatever is in doubt, are reported by
-// [locktable.Table.Status] and left for [Repair] or [Map.AutoRepair]. Nothing is known of a dead JVM's
-// holds, nor of those taken through [Open].
+// read locks and waits that it provably had, while JVMs run on. Its update and write
+// locks, and whatever is in doubt, are reported by [locktable.Table.Status] and left for
+// [Repair] or [Map.AutoRepair]. Nothing is known of a dead JVM's holds, nor of those
+// taken through [Open].
 //
 // A tracked Map is used like any other, but can release only its own holds.
 //

@@ -6,8 +6,12 @@
 // left, [File.Force] what cannot be proved to be theirs, and [File.Run] holds locks
 // while a command runs.
 //
+// A process is tracked if it records its holds in a lock table, which for a map is a second
+// file, its side table. JVMs are untracked. Package locktable defines the other terms, such
+// as mark, outsider and suspect.
+//
 // Names, verdicts and errors can contain text from the file or from other
 // processes. Escape them before they reach a terminal.
 //
-// The manual is docs/command.md.
+// To mend a map after a killed writer, see [compat.Repair]. The manual is docs/command.md.
 package doctor

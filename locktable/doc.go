@@ -12,20 +12,23 @@
 //   - By its field in a struct of your own that lies in a mapped file, with [Embed].
 //   - By index in a [Group], with [Table.At]. A group can be fair, or shared with JVMs.
 //
-// Each lock is Chronicle Map's 8-byte word, with the modes of package rwulock. An [Owner] gives a
-// group's locks that package's methods too.
+// Each lock is Chronicle Map's 8-byte word, with the modes of package rwulock. An [Owner]
+// gives a group's locks that package's methods too. The words of a side table, from [Embed]
+// or [Beside], lie in another file, called its foreign file.
 //
 // # When a process dies
 //
-// The others undo its holds and waits by themselves, within 100 ms. If it held the
-// write or update lock, the data may be half written, so the lock is marked: every
-// acquire fails with [ErrInconsistent] until a repair succeeds. [Config.Repair] makes
-// that automatic. A living process never loses a lock, however long it is stopped.
+// The others undo its holds and waits by themselves, normally within 100 ms. If it
+// held the write or update lock, the data may be half written, so the lock is marked:
+// every acquire fails with [ErrInconsistent] until a repair succeeds. [Config.Repair]
+// makes that automatic. A living process never loses a lock, however long it is stopped.
 // Readers do not wait for an updater, so for some 10 ms after one has died they may
 // still get in, as they did beside it.
 //
-// That needs every user of a word to go through the table. Where [Group.Outsiders]
-// lets JVMs or plain locks in too, only a dead process's proven reads and waits are
-// undone, and in a side table only if it has had a user all along. The rest is
-// listed by [Table.Status] and left for [Table.Force].
+// That needs every user of a word to be tracked: to go through the table, which keeps a
+// record of each hold. [Group.Outsiders] admits outsiders too, which are JVMs and plain
+// [rwulock.Lock]s. Then only the read locks and waits that a dead process's records prove
+// are undone, and in a side table only if some process has had it open ever since the
+// death. Whatever else it may have left is a suspect, which [Table.Status] lists and
+// [Table.Force] takes off.
 package locktable

@@ -1,4 +1,5 @@
 // Package offheap maps files into memory and hands out the locks that lie in them.
+// These stay locked if their holder is killed; those of package locktable do not.
 //
 // # Closing
 //

@@ -1,5 +1,6 @@
 // Package rwulock is Chronicle Map's 8-byte read/update/write lock, bit for bit.
-// Go and JVM processes that map the same memory can hold the same lock.
+// Go and JVM processes that map the same memory can hold the same lock. Those eight
+// bytes are called its word.
 //
 // # Modes
 //

@@ -11,9 +11,9 @@ import (
 //
 // # Holds that nobody has recorded
 //
-// A table's lock knows whose each hold is, and a tracked map's segment knows what has
-// become of the update or write lock of a closure. Eight bytes do not, so a [Lock], a [Handle]
-// and a segment of an untracked map release whatever hold of the right mode is there,
+// A table's lock knows whose each hold is, and a segment from compat.OpenTracked knows
+// what has become of the update or write lock of a closure. Eight bytes do not, so a [Lock],
+// a [Handle] and any other segment release whatever hold of the right mode is there,
 // even somebody else's, and return nil. Code that may be given any Locker must
 // therefore release only what it holds, and keep to these rules in closures:
 //

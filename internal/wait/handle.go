@@ -77,7 +77,7 @@ func (h *Handle) WriteLock(ctx context.Context) error {
 	return h.Passed(ctx)
 }
 
-// TryWrite finishes a try for the write lock of a bare word, which the caller may
+// TryWrite finishes a try for the write lock of a plain lock, which the caller may
 // have taken already, whatever the wait count.
 //
 //go:noinline
@@ -111,7 +111,7 @@ func AcquireWrite(ctx context.Context, w *word.Word, taken bool) error {
 	return h.Acquire(ctx, &word.WriteLock)
 }
 
-// Acquire is Handle.Acquire for a bare word with default settings.
+// Acquire is Handle.Acquire for a plain lock with default settings.
 //
 //go:noinline
 func Acquire(ctx context.Context, w *word.Word, op *word.Op) error {
