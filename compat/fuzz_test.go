@@ -59,7 +59,7 @@ func exercise(t *testing.T, path string, file []byte) {
 
 	// The writer's own errors come on top.
 	known = append(known, ErrLength, ErrFull, ErrTooLarge)
-	leave(m, Global, 0)
+	leave(m, GlobalSegment, 0)
 	for i, key := range keys {
 		size, constant := m.data.ValueSize()
 		if !constant {
@@ -73,7 +73,7 @@ func exercise(t *testing.T, path string, file []byte) {
 	}
 	_, err = Verify(t.Context(), path, VerifyOptions{})
 	named(err)
-	for i := Global; i < min(m.Header().Segments, 4); i++ {
+	for i := GlobalSegment; i < min(m.Header().Segments, 4); i++ {
 		leave(m, i, word.Write>>(i&1))
 	}
 	o := forced

@@ -21,6 +21,7 @@ import (
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/testkit/jvm"
 	"github.com/seglock/seglock/internal/testkit/proctest"
+	"github.com/seglock/seglock/rwulock"
 )
 
 var (
@@ -187,7 +188,7 @@ func (k *killing) repair() {
 		}
 		o := RepairOptions{Observation: time.Nanosecond}
 		if lock == "global" { // it holds a segment meanwhile
-			o.Segments = []int{Global}
+			o.Locks = map[int]rwulock.State{GlobalSegment: 0}
 		}
 		// A tracked writer gets a chance to be proven dead.
 		o.Force = k.m.tracker == nil || !proctest.Must(k.plan(o)).Complete()
@@ -200,16 +201,16 @@ func (k *killing) repair() {
 			}
 			k.counts["entries lost"] += l.Lost
 			for _, f := range l.Faults {
-				k.counts["faults of kind "+f.Kind]++
+				k.counts["faults of kind "+string(f.Kind)]++
 			}
-			if l.Segment == Global && l.State != 0 {
+			if l.Segment == GlobalSegment && l.State != 0 {
 				k.counts["global locks"]++
 			}
 		}
 	}
 	// A tier is adopted only once each holder is seen to go on, which a short observation can miss.
 	for _, l := range mustRepair(k.t, k.path, RepairOptions{Observation: proctest.Patience}).Locks {
-		k.counts["faults of kind "+l.Faults[0].Kind]++
+		k.counts["faults of kind "+string(l.Faults[0].Kind)]++
 	}
 	requireSound(k.t, k.path)
 	k.check(victim)

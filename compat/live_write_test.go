@@ -14,6 +14,7 @@ import (
 
 	"github.com/seglock/seglock/internal/testkit/jvm"
 	"github.com/seglock/seglock/internal/testkit/proctest"
+	"github.com/seglock/seglock/internal/word"
 )
 
 // A datum is a key or value as the peer's requests spell it, and as it is stored.
@@ -240,5 +241,29 @@ func TestLiveAnyTextInAHeader(t *testing.T) {
 			requireSame(t, m, askJava(p))
 			require.NoError(t, m.Close())
 		}
+	}
+}
+
+func TestLiveAPutThatGivesUpOnTheGlobalLock(t *testing.T) {
+	p := jvm.Start(t)
+	for _, overwritten := range []bool{false, true} {
+		path := newPath(t)
+		p.Do("open", path, options("value=string segments=1 entries=16 bloat=9 chunkSize=8 entriesPerSegment=16 chunksPerTier=64"))
+		for key := range 7 {
+			p.Do("put", key, strings.Repeat("a", 50))
+		}
+		m := mustOpen(t, Open, path)
+		leave(m, GlobalSegment, word.Write)
+		_, err := p.Call("put", 2, strings.Repeat("z", 150))
+		require.Error(t, err)
+		want, lost := strings.Repeat("a", 50), 0
+		if overwritten {
+			p.Do("put", 100, "before the repair")
+			want, lost = "null", 1
+		}
+		require.Equal(t, lost, mustRepair(t, path, forced).Locks[1].Lost)
+		p.Do("put", 101, "after it")
+		require.Equal(t, want, p.Do("get", 2).Result)
+		require.EqualValues(t, 8, requireSound(t, path).Entries)
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/seglock/seglock/internal/chronicle"
+	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/timeout"
 )
@@ -22,9 +23,9 @@ func (r *repairer) inherit(ctx context.Context, l *LockRepair, s *sighting) erro
 	if err != nil {
 		return err
 	}
-	if l.Left = r.objection(plan, 0); l.Left != "" || r.DryRun {
-		if r.note(l, plan); l.Proof == proofTracked && !r.orphaned(l.Segment) {
-			l.Left = changed // so the plan may be of another repair's work in progress
+	if r.object(l, plan); l.Left != "" || r.DryRun {
+		if r.note(l, plan); l.Proof == ProofTracked && !r.orphaned(l.Segment) {
+			l.leaveChanged() // so the plan may be of another repair's work in progress
 		}
 		return nil
 	}
@@ -33,33 +34,33 @@ func (r *repairer) inherit(ctx context.Context, l *LockRepair, s *sighting) erro
 			return err
 		}
 	}
-	release, err := r.m.takeOver(ctx, l.Segment, s.hold, l.Proof != proofTracked)
+	own, err := r.m.takeOver(ctx, l.Segment, s.hold, l.Proof != ProofTracked)
 	if err != nil {
 		return err
 	}
-	if release == nil {
+	if own == nil {
 		living, err := r.living(l.Segment)
-		if l.Left = changed; living&uint64(exclusive) != 0 {
-			l.Left = livingHolder
+		if l.leaveChanged(); living&uint64(exclusive) != 0 {
+			l.leaveToTheLiving()
 		}
 		return err
 	}
 	// From here on, stopping would only prolong the outage.
 	if err := r.mend(context.WithoutCancel(ctx), l, s.readers); err != nil || l.Left != "" {
-		return err
+		// An error may pass, so the proof stays. A finding would only be made again.
+		return errors.Join(err, own.abandon(err != nil && l.Proof == ProofTracked))
 	}
-	return release()
+	return own.release()
 }
 
-// objection says why a plan must not be carried out, if so.
-func (r *repairer) objection(plan *chronicle.Report, lostBefore int) string {
-	switch lost := lostBefore + countLost(plan); {
+// object leaves a lock if the plan for it must not be carried out.
+func (r *repairer) object(l *LockRepair, plan *chronicle.Report) {
+	switch lost := l.Lost + countLost(plan); {
 	case plan.BeyondRepair != "":
-		return "no killed writer explains that " + plan.BeyondRepair
+		l.leave(LeftDamaged, "no killed writer explains that "+plan.BeyondRepair)
 	case lost > 1 && !r.DropDamaged:
-		return fmt.Sprintf("%d entries would be lost, and a killed writer explains only one", lost)
+		l.leave(LeftLossy, fmt.Sprintf("%d entries would be lost, and a killed writer explains only one", lost))
 	}
-	return ""
 }
 
 func countLost(plan *chronicle.Report) (lost int) {
@@ -90,24 +91,24 @@ func (r *repairer) mend(ctx context.Context, l *LockRepair, deadReaders int) err
 		if len(plan.Faults) == 0 && (pass > 0 || l.Proof == "") {
 			return nil
 		}
-		if l.Left = r.objection(plan, l.Lost); l.Left == "" && pass == passes {
-			l.Left = "faults remain: " + plan.Faults[0].Text
+		if r.object(l, plan); l.Left == "" && pass == passes {
+			l.leave(LeftDamaged, "faults remain: "+plan.Faults[0].Text)
 		}
 		if l.Left != "" || r.DryRun {
 			r.note(l, plan)
 			return nil
 		}
-		if l.Segment == Global {
+		if l.Segment == GlobalSegment {
 			r.note(l, plan)
 			return r.m.data.MendGlobal()
 		}
-		if plan.MovesSlots() {
-			if err := r.upgrade(ctx, l, deadReaders); err != nil || l.Left != "" {
+		if len(plan.Removals) > 0 { // while lookups can still go on
+			if err := r.save(l.Segment, plan.Removals); err != nil {
 				return err
 			}
 		}
-		if len(plan.Removals) > 0 {
-			if err := r.save(l.Segment, plan.Removals); err != nil {
+		if plan.MovesSlots() {
+			if err := r.upgrade(ctx, l, deadReaders); err != nil || l.Left != "" {
 				return err
 			}
 		}
@@ -121,7 +122,7 @@ func (r *repairer) upgrade(ctx context.Context, l *LockRepair, deadReaders int) 
 	if s.State().WriteLocked() {
 		return nil
 	}
-	if deadReaders > 0 && l.Proof == proofForced {
+	if deadReaders > 0 && l.Proof == ProofForced {
 		// Living readers hid them so far. This wait keeps those out.
 		err := s.With(nil, timeout.After(r.Observation)).Upgrade(ctx)
 		var expired *timeout.Error
@@ -139,7 +140,7 @@ func (r *repairer) upgrade(ctx context.Context, l *LockRepair, deadReaders int) 
 func (r *repairer) mendFree(ctx context.Context, locks []int) error {
 	done := map[int]bool{}
 	for _, l := range r.report.Locks {
-		done[l.Segment] = l.Left != "" || l.State&exclusive != 0
+		done[l.Segment] = l.Left != "" || l.State&exclusive != 0 && (r.DryRun || l.Segment == GlobalSegment)
 	}
 	for _, index := range locks {
 		if done[index] {
@@ -151,10 +152,15 @@ func (r *repairer) mendFree(ctx context.Context, locks []int) error {
 		switch s := r.m.segment(max(index, 0)); {
 		case r.DryRun:
 			err = mend()
-		case index == Global:
+		case index == GlobalSegment:
 			err = r.m.holdGlobal(ctx, mend)
 		default:
-			err = s.Update(ctx, mend)
+			err = s.With(nil, timeout.After(max(r.Observation, leastPatience))).UpdateLock(ctx)
+			if err == nil {
+				err = wait.Holding(mend, s.unlockExclusive)
+			} else if errors.Is(err, timeout.ErrExpired) && ctx.Err() == nil {
+				err = r.passOver(&l)
+			}
 		}
 		if len(l.Faults) > 0 || err != nil {
 			r.record(l, err)
@@ -166,15 +172,29 @@ func (r *repairer) mendFree(ctx context.Context, locks []int) error {
 	return nil
 }
 
+// leastPatience is how long even the briefest repair waits for a living holder.
+const leastPatience = 100 * time.Millisecond
+
+// passOver reports the faults of a segment whose lock cannot be had.
+func (r *repairer) passOver(l *LockRepair) error {
+	plan, err := r.m.examine(l.Segment)
+	if err == nil {
+		l.State = r.m.stateOf(l.Segment)
+		l.leave(LeftHeld, "it stays locked, and needs a repair of all segments once it is free")
+		r.note(l, plan)
+	}
+	return err
+}
+
 // adoptOrphans gives a segment the tiers that dead writers took and never linked.
 func (r *repairer) adoptOrphans(ctx context.Context) error {
 	before, adoptable, err := r.m.data.Orphans()
 	if len(before) == 0 {
 		return err
 	}
-	l, segment := LockRepair{Segment: Global}, 0
+	l, segment := LockRepair{Segment: GlobalSegment}, 0
 	for _, done := range r.report.Locks { // most likely the one that wanted it
-		if done.Left == "" && done.Segment != Global && done.State&exclusive != 0 {
+		if done.Left == "" && done.Segment != GlobalSegment && done.State&exclusive != 0 {
 			segment = done.Segment
 		}
 	}
@@ -194,9 +214,9 @@ func (r *repairer) adoptOrphans(ctx context.Context) error {
 	}
 	switch s := r.m.segment(segment); {
 	case !adoptable:
-		l.Left = "no killed writer explains a broken chain, or entries in a tier that is in none"
+		l.leave(LeftDamaged, "no killed writer explains a broken chain, or entries in a tier that is in none")
 	case !idle:
-		l.Left = "a lock is still held, whose holder may be about to link a tier"
+		l.leave(LeftHeld, "a lock is still held, whose holder may be about to link a tier")
 	case !r.DryRun:
 		err = s.Write(ctx, func() error {
 			return r.m.holdGlobal(ctx, func() error { // which keeps other repairs from them
@@ -208,9 +228,11 @@ func (r *repairer) adoptOrphans(ctx context.Context) error {
 			})
 		})
 	}
-	if r.record(l, err); errors.Is(err, ErrDamaged) {
-		return nil
+	if errors.Is(err, ErrDamaged) {
+		l.leave(LeftDamaged, err.Error())
+		err = nil
 	}
+	r.record(l, err)
 	return err
 }
 
@@ -221,7 +243,7 @@ func (r *repairer) awaitWriters(ctx context.Context) (bool, error) {
 		planned[l.Segment] = r.DryRun && l.Left == ""
 	}
 	deadline := time.Now().Add(r.Observation)
-	for index := Global; index < r.m.header.Segments; index++ {
+	for index := GlobalSegment; index < r.m.header.Segments; index++ {
 		for !planned[index] && r.m.stateOf(index)&exclusive != 0 {
 			if err := pause(ctx, 100*time.Microsecond); err != nil || time.Now().After(deadline) {
 				return false, err
@@ -244,8 +266,11 @@ func (r *repairer) save(segment int, removals []chronicle.Removal) error {
 	if err := r.openSaveFile(); err != nil {
 		return err
 	}
+	if err := writeSaved(r.saved, segment, removals); err != nil {
+		return fmt.Errorf("save the entries to be removed: %w", err)
+	}
 	r.report.Saved = r.saved.Name()
-	return writeSaved(r.saved, segment, removals)
+	return nil
 }
 
 func (r *repairer) closeSaveFile() error {

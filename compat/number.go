@@ -9,7 +9,8 @@ import (
 // An absent key is put with the value delta.
 //
 // The values must be Long, or a value interface of 8 bytes such as LongValue;
-// otherwise the error is [ErrType]. It holds the segment's lock and also changes the
+// otherwise, as for DoubleValue, the error is [ErrType]. The header does not say what is in a
+// value interface of your own, which is taken for one integer. It holds the segment's lock and also changes the
 // value atomically, so it loses nothing beside Java's compute, acquireContext or
 // compareAndSwapValue. But LongValue's addAtomicValue is not atomic, despite its name,
 // and outside acquireContext loses the changes of Go as it does those of Java.
@@ -78,11 +79,13 @@ func (w *writer) beginNumber(ctx context.Context, m *Map, key []byte, form Form)
 	if form == Integer {
 		size = 4
 	}
-	if n, _ := m.data.ValueSize(); n != size || m.header.Value.Form != form && !m.data.Flyweight() {
-		return 0, fmt.Errorf("%w: the values are of class %.200q, which is no number of %d bytes", ErrType, m.header.Value.Class, size)
+	if n, _ := m.data.ValueSize(); n != size || m.header.Value.Form != form && (!m.data.Flyweight() || m.header.Value.floating()) {
+		return 0, fmt.Errorf("%w: the values are of class %.200q, which is no integer of %d bytes", ErrType, m.header.Value.Class, size)
 	}
 	return size, w.begin(ctx, m, key)
 }
+
+func (t Type) floating() bool { return t.isValue("DoubleValue") || t.isValue("FloatValue") }
 
 func (w *writer) changeNumber(ctx context.Context, fn func(int64) int64) (old int64, err error) {
 	if err := w.s.Upgrade(ctx); err != nil {

@@ -17,18 +17,19 @@ import (
 	"github.com/seglock/seglock/rwulock"
 )
 
-// ErrRepairing means that another [Repair] of the same file is running.
+// ErrRepairing means that another repair of the same file is running.
 var ErrRepairing = errors.New("another repair of the file is running")
 
 // RepairOptions adjusts [Repair]. The zero value is the default.
 type RepairOptions struct {
 	// Force is the caller's word that whoever has a lock throughout the observation is
-	// dead. If that is a living JVM, its segment can be ruined. Living tracked holders are safe.
+	// dead. If that is a living JVM, its segment can be ruined. Living tracked holders are
+	// safe, and so are those who change entries meanwhile, or may be waiting for a stuck lock:
+	// nothing is forced while a higher segment or the global lock stays stuck.
 	Force bool
-	// Segments limits the repair to some locks, which may include [Global].
-	Segments []int
-	// Shown limits it likewise, and to words that still are as given.
-	Shown map[int]rwulock.State
+	// Locks, unless it is nil, limits the repair to some segments, which may include
+	// [GlobalSegment]. Each is repaired only if its word still is as given; zero stands for any.
+	Locks map[int]rwulock.State
 	// Observation is how long a lock must stay held to count as stuck, zero for 1 s.
 	Observation time.Duration
 	// All also mends the segments that nobody holds, as after a power failure, or after a
@@ -42,42 +43,6 @@ type RepairOptions struct {
 	DryRun bool
 }
 
-// A RepairReport is what a repair did, or would do.
-type RepairReport struct {
-	DryRun bool         `json:"dry_run"`
-	Locks  []LockRepair `json:"locks"`
-	// Saved is the file of the removed entries, if there are any. See [Map.Restore].
-	Saved string `json:"saved,omitempty"`
-	// InUse says why it is not proven that nobody has the file open, if that mattered.
-	InUse string `json:"in_use,omitempty"`
-}
-
-// Complete reports whether nothing was left.
-func (r *RepairReport) Complete() bool {
-	return !slices.ContainsFunc(r.Locks, func(l LockRepair) bool { return l.Left != "" })
-}
-
-// A LockRepair is the part of a repair that concerns one lock and what it guards.
-type LockRepair struct {
-	Segment int           `json:"segment"` // or Global
-	State   rwulock.State `json:"word"`    // as it was found
-	// Proof is why its holder counts as dead: "unused" if nobody had the file open, "tracked"
-	// or "forced". It is empty if there is none, or the lock was not held.
-	Proof   string  `json:"proof,omitempty"`
-	Faults  []Fault `json:"faults,omitempty"` // found, and mended unless Left
-	Removed int     `json:"removed"`          // entries, which may be second copies
-	Lost    int     `json:"lost"`             // those of them whose key is now absent
-	// Unchecked is as in [Verification]. After a dead writer one of these may be half written.
-	Unchecked int64  `json:"unchecked"`
-	Left      string `json:"left,omitempty"` // why the repair is not complete, if so
-}
-
-const (
-	proofUnused  = "unused"
-	proofTracked = "tracked"
-	proofForced  = "forced"
-)
-
 // Repair takes over the locks that dead holders left on the map at path, mends what they
 // guard, and releases them. Other segments stay in service, and whoever waits goes on.
 //
@@ -87,6 +52,9 @@ const (
 // A segment loses at most the entry that was being written, which is saved to a file first.
 // Without a checksum to tell, a half-written value stays. Damage that no kill explains is
 // left as it is, and so is its lock. If Repair is killed, it can be run again.
+//
+// After the global lock every segment is mended, whatever o.Locks says: a JVM's put that
+// gives up on that lock leaves its entry in free chunks, where an insert can overwrite it.
 //
 // What could not be done is in the report, which comes even with an error.
 func Repair(ctx context.Context, path string, o RepairOptions) (report *RepairReport, err error) {
@@ -101,11 +69,10 @@ func Repair(ctx context.Context, path string, o RepairOptions) (report *RepairRe
 		return r.report, err
 	}
 	if r.m = view; !o.DryRun {
-		release, busy := excludeRepairs(view.file.OS())
-		if busy != nil {
-			return r.report, busy
+		if err := view.takeTurn(ctx, mapped.Exclusive, r.Observation); err != nil {
+			return r.report, err
 		}
-		defer func() { err = errors.Join(err, release()) }()
+		defer func() { err = errors.Join(err, view.endTurn()) }()
 		// Chronicle's recovery would reset the words, and living holds then pass for those sighted.
 		if _, err := awaitLayout(ctx, view.file, true); err != nil {
 			return r.report, err
@@ -149,6 +116,8 @@ type repairer struct {
 	unused error            // nil if nobody had the file open when the locks were first sighted
 	saved  *os.File         // of removed entries, once it is needed
 	report *RepairReport
+	// blocker names a stuck lock for which the holders of all remaining segments may be waiting.
+	blocker string
 }
 
 func newRepairer(o RepairOptions) *repairer {
@@ -161,19 +130,37 @@ func (r *repairer) choose(m *Map) (locks []int, err error) {
 	if r.Observation < 0 {
 		return nil, fmt.Errorf("repair: Observation of %v: %w", r.Observation, rwulock.ErrOutOfRange)
 	}
-	locks = slices.AppendSeq(slices.Clone(r.Segments), maps.Keys(r.Shown))
+	locks = slices.Sorted(maps.Keys(r.Locks))
 	for _, index := range locks {
-		if err := m.checkIndex(index); err != nil && index != Global {
+		if err := m.checkIndex(index); err != nil && index != GlobalSegment {
 			return nil, err
 		}
 	}
-	if len(locks) == 0 {
-		for index := Global; index < m.header.Segments; index++ {
-			locks = append(locks, index)
+	if r.Locks == nil {
+		locks = m.allLocks()
+	}
+	return locks, m.data.CheckWritable()
+}
+
+// takeTurn keeps other repairs off the file, for one that trusts what it has seen of a word.
+// Those that go by the side table's proof can share a turn.
+func (m *Map) takeTurn(ctx context.Context, kind mapped.Kind, patience time.Duration) error {
+	for deadline := time.Now().Add(patience); ; {
+		if ok, err := m.file.LockRepairs(kind); ok || err != nil {
+			return err
+		}
+		if time.Now().After(deadline) {
+			return ErrRepairing
+		}
+		if err := pause(ctx, time.Millisecond); err != nil {
+			return err
 		}
 	}
-	slices.Sort(locks)
-	return slices.Compact(locks), m.data.CheckWritable()
+}
+
+func (m *Map) endTurn() error {
+	_, err := m.file.LockRepairs(mapped.Unlocked)
+	return err
 }
 
 // sight takes the first look, under a lease if there is one to be had. What is on a word
@@ -184,8 +171,9 @@ func (r *repairer) sight(locks []int) (map[int]*sighting, error) {
 	seen := map[int]*sighting{}
 	for _, index := range locks {
 		if s := sight(r.m.stateOf(index)); s.stuck() {
-			want, given := r.Shown[index]
-			s.shown = !given || want == s.first
+			if want := r.Locks[index]; want != s.first {
+				s.awaited = want
+			}
 			seen[index] = &s
 		}
 	}
@@ -201,19 +189,18 @@ func (r *repairer) sight(locks []int) (map[int]*sighting, error) {
 // run frees one lock at a time, and then looks at the others again: their holders may be
 // alive, and waiting for that one. Locks are taken in ascending order, the global one last.
 func (r *repairer) run(ctx context.Context, locks []int, stuck map[int]*sighting) error {
-	if err := r.reclaim(ctx, locks); err != nil {
+	if err := r.reclaim(ctx, locks, stuck); err != nil {
 		return err
 	}
 	for _, l := range r.report.Locks {
-		if s := sight(r.m.stateOf(l.Segment)); l.Left == "" && !r.DryRun && r.Shown == nil && r.unused != nil {
-			s.shown, stuck[l.Segment] = true, &s // in case a reader or waiter has died too
-		} else {
-			delete(stuck, l.Segment)
+		if s := sight(r.m.stateOf(l.Segment)); l.Left == "" && !r.DryRun && r.Locks[l.Segment] == 0 && r.unused != nil {
+			stuck[l.Segment] = &s // in case a reader or waiter has died too
 		}
 	}
-	for wait := r.Observation; len(stuck) > 0; {
+	look := r.watch
+	for wait := r.Observation; len(stuck) > 0; look = r.m.observe {
 		if r.unused != nil {
-			if err := r.m.observe(ctx, stuck, r.Shown, wait); err != nil {
+			if err := look(ctx, stuck, wait); err != nil {
 				return err
 			}
 		}
@@ -221,12 +208,15 @@ func (r *repairer) run(ctx context.Context, locks []int, stuck map[int]*sighting
 			break
 		}
 		index := slices.Max(slices.Collect(maps.Keys(stuck)))
-		if stuck[Global] != nil {
-			index = Global
+		if stuck[GlobalSegment] != nil {
+			index = GlobalSegment
 		}
 		l := LockRepair{Segment: index, State: stuck[index].first}
 		err := r.free(ctx, &l, stuck[index])
-		if r.record(l, err); err != nil {
+		if stuck[index].last != 0 || l.Proof != "" || err != nil { // or its holder has let go
+			r.record(l, err)
+		}
+		if err != nil {
 			return err
 		}
 		delete(stuck, index)
@@ -234,16 +224,27 @@ func (r *repairer) run(ctx context.Context, locks []int, stuck map[int]*sighting
 			wait = r.settling()
 		}
 	}
-	if r.All {
-		if err := r.mendFree(ctx, locks); err != nil {
-			return err
-		}
+	return r.finish(ctx, locks)
+}
+
+// finish mends the damage that lies under no stuck lock.
+func (r *repairer) finish(ctx context.Context, locks []int) (err error) {
+	switch {
+	case slices.ContainsFunc(r.report.Locks, func(l LockRepair) bool { return l.Segment == GlobalSegment && l.Left == "" }):
+		// Java frees an entry's chunks before it asks for a tier to move it to, and gives up after 2 s.
+		err = r.mendFree(ctx, r.m.allLocks())
+	case r.All:
+		err = r.mendFree(ctx, locks)
+	}
+	if err != nil {
+		return err
 	}
 	return r.adoptOrphans(ctx)
 }
 
 // reclaim repairs after the tracked writers that are proven dead, which needs no observation.
-func (r *repairer) reclaim(ctx context.Context, locks []int) error {
+// What was sighted of their locks no longer holds, whoever has freed them.
+func (r *repairer) reclaim(ctx context.Context, locks []int, stuck map[int]*sighting) error {
 	if r.table != nil && !r.DryRun {
 		if err := r.table.Recover(ctx); err != nil {
 			return err
@@ -251,12 +252,13 @@ func (r *repairer) reclaim(ctx context.Context, locks []int) error {
 	}
 	for _, index := range locks {
 		s := sight(r.m.stateOf(index))
-		if want, given := r.Shown[index]; s.hold == 0 || given && want != s.first || !r.orphaned(index) {
+		if want := r.Locks[index]; s.hold == 0 || want != 0 && want != s.first || !r.orphaned(index) {
 			continue
 		}
-		l := LockRepair{Segment: index, State: s.first, Proof: proofTracked}
+		delete(stuck, index)
+		l := LockRepair{Segment: index, State: s.first, Proof: ProofTracked}
 		err := r.inherit(ctx, &l, &s)
-		if err == nil && (l.Left == changed || l.Left == livingHolder) {
+		if err == nil && (l.Left == LeftChanged || l.Left == LeftHeld) {
 			continue // another process's repair was quicker
 		}
 		if r.record(l, err); err != nil {
@@ -271,7 +273,7 @@ func (r *repairer) settling() time.Duration { return r.Observation / 4 }
 
 func (r *repairer) record(l LockRepair, err error) {
 	if err != nil && l.Left == "" {
-		l.Left = err.Error()
+		l.leave(LeftFailed, err.Error())
 	}
 	r.report.Locks = append(r.report.Locks, l)
 }
@@ -283,20 +285,24 @@ func (r *repairer) free(ctx context.Context, l *LockRepair, s *sighting) error {
 	case err != nil:
 		return err
 	case living&word.Holds != 0 && living&word.Holds == uint64(s.hold)+uint64(s.readers):
-		l.Left = livingHolder
+		l.leaveToTheLiving()
 		return nil
-	case !s.shown:
-		l.Left = fmt.Sprintf("the word is %#x, not %#x", uint64(s.last), uint64(r.Shown[l.Segment]))
+	case s.awaited != 0:
+		l.leave(LeftChanged, fmt.Sprintf("the word is %#x, not %#x", uint64(s.last), uint64(s.awaited)))
 		return nil
 	case r.unused == nil:
-		l.Proof = proofUnused
+		l.Proof = ProofOffline
 	case s.hold != 0 && r.orphaned(l.Segment): // it has died since
-		l.Proof = proofTracked
+		l.Proof = ProofTracked
 		return r.inherit(ctx, l, s)
 	case r.Force:
-		l.Proof = proofForced
+		if err := r.doubt(ctx, l, s); err != nil || l.Left != "" || s.last == 0 {
+			return err
+		}
+		l.Proof = ProofForced
 	default:
-		l.Left, r.report.InUse = "its holder is not proven dead", r.unused.Error()
+		l.leave(LeftUnproven, "its holder is not proven dead")
+		r.report.InUse = r.unused.Error()
 		return nil
 	}
 	if r.DryRun {
@@ -307,7 +313,7 @@ func (r *repairer) free(ctx context.Context, l *LockRepair, s *sighting) error {
 	}
 	if !s.last.Valid() { // no holder can release it
 		if !r.m.wordOf(l.Segment).CompareAndSwap(uint64(s.last), word.Write) {
-			l.Left = changed
+			l.leaveChanged()
 			return nil
 		}
 		*s = sight(rwulock.State(word.Write))
@@ -322,6 +328,9 @@ func (r *repairer) free(ctx context.Context, l *LockRepair, s *sighting) error {
 			return err
 		} else if s.hold &= still.hold; still.last == 0 {
 			return nil
+		}
+		if l.Proof == ProofForced && r.written(l.Segment, s) {
+			s.hold = 0
 		}
 	}
 	if s.hold != 0 {
@@ -338,7 +347,7 @@ func (r *repairer) settle(ctx context.Context, index int) (sighting, error) {
 	if r.unused == nil {
 		return s, nil
 	}
-	err := r.m.observe(ctx, map[int]*sighting{index: &s}, nil, r.settling())
+	err := r.m.observe(ctx, map[int]*sighting{index: &s}, r.settling())
 	return s, err
 }
 
@@ -362,6 +371,6 @@ func (r *repairer) dropWaits(ctx context.Context, l *LockRepair, seen int) error
 			return err
 		}
 	}
-	l.Left = "waits are registered among which the dead cannot be told from the living"
+	l.leave(LeftHeld, "waits are registered among which the dead cannot be told from the living")
 	return nil
 }

@@ -18,6 +18,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/internal/chronicle"
+	"github.com/seglock/seglock/internal/engine"
+	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/race"
 	"github.com/seglock/seglock/internal/testkit/proctest"
 	"github.com/seglock/seglock/internal/word"
@@ -225,7 +227,7 @@ func TestWhatIsRemovedIsSavedAndCanBePutBack(t *testing.T) {
 
 	report := proctest.Must(Repair(t.Context(), path, RepairOptions{Observation: time.Millisecond}))
 	require.False(t, report.Complete())
-	require.Contains(t, report.Locks[0].Left, "not proven dead")
+	require.Contains(t, report.Locks[0].Why, "not proven dead")
 	plan := mustRepair(t, path, RepairOptions{Force: true, DryRun: true, Observation: time.Millisecond})
 	_, err := Repair(t.Context(), path, RepairOptions{Force: true, Observation: time.Millisecond, SaveDir: newPath(t)})
 	require.ErrorContains(t, err, "save the entries")
@@ -264,7 +266,7 @@ func TestDamageThatNoKillExplainsIsLeft(t *testing.T) {
 	require.Empty(t, mustRepair(t, pathOf(m), forced).Locks, "nobody holds the segment")
 	leave(m, 0, word.Write)
 	before, o := readFile(t, pathOf(m)), forced
-	require.Contains(t, proctest.Must(Repair(t.Context(), pathOf(m), o)).Locks[0].Left, "2 entries would be lost")
+	require.Contains(t, proctest.Must(Repair(t.Context(), pathOf(m), o)).Locks[0].Why, "2 entries would be lost")
 	require.Equal(t, before, readFile(t, pathOf(m)))
 
 	leave(m, 0, 0)
@@ -276,7 +278,7 @@ func TestDamageThatNoKillExplainsIsLeft(t *testing.T) {
 	m = mustOpen(t, Open, writeFile(t, file))
 	leave(m, 0, word.Write)
 	before = readFile(t, pathOf(m))
-	require.Contains(t, proctest.Must(Repair(t.Context(), pathOf(m), o)).Locks[0].Left, "no killed writer explains")
+	require.Contains(t, proctest.Must(Repair(t.Context(), pathOf(m), o)).Locks[0].Why, "no killed writer explains")
 	require.Equal(t, before, readFile(t, pathOf(m)))
 }
 
@@ -310,10 +312,10 @@ func TestWithoutChecksumsAHalfWrittenSizeCostsOnlyItsEntry(t *testing.T) {
 func TestEveryWordThatTheDeadCanLeave(t *testing.T) {
 	words := []uint64{word.Update, word.Write, 3, word.Waiter, word.Write | 2*word.Waiter, word.Update | word.Waiter | 2, word.Write | 5, 1 << 63}
 	for _, bits := range words {
-		for _, index := range []int{Global, 2} {
+		for _, index := range []int{GlobalSegment, 2} {
 			for _, tracked := range []bool{false, true} {
 				at := openSample(t, "long-long").data.SegmentAt(2)
-				if index == Global {
+				if index == GlobalSegment {
 					at = openSample(t, "long-long").data.GlobalAt
 				}
 				path, what := filepath.Join(proctest.LeasableDir(t), "map.cm3"), fmt.Sprintf("%#x on %d, tracked: %t", bits, index, tracked)
@@ -322,18 +324,18 @@ func TestEveryWordThatTheDeadCanLeave(t *testing.T) {
 				if tracked {
 					proctest.Start(t, "open", path).Expect("open")
 				} else if runtime.GOOS == "linux" {
-					require.Equal(t, kindLock, proctest.Must(Verify(t.Context(), path, VerifyOptions{})).Faults[0].Kind)
-					require.Equal(t, "unused", mustRepair(t, path, RepairOptions{}).Locks[0].Proof, what)
+					require.Equal(t, FaultLock, proctest.Must(Verify(t.Context(), path, VerifyOptions{})).Faults[0].Kind)
+					require.Equal(t, ProofOffline, mustRepair(t, path, RepairOptions{}).Locks[0].Proof, what)
 					require.Zero(t, mustOpen(t, OpenReadOnly, path).stateOf(index), what)
 					require.NoError(t, os.WriteFile(path, file, 0o600))
 				}
 				m := mustOpen(t, Open, path)
 				o := forced
-				o.Shown = map[int]rwulock.State{index: rwulock.State(bits + word.Waiter)}
-				require.Contains(t, proctest.Must(Repair(t.Context(), path, o)).Locks[0].Left, "the word is", what)
+				o.Locks = map[int]rwulock.State{index: rwulock.State(bits + word.Waiter)}
+				require.Contains(t, proctest.Must(Repair(t.Context(), path, o)).Locks[0].Why, "the word is", what)
 				require.EqualValues(t, bits, m.stateOf(index), what)
-				o.Shown[index] = rwulock.State(bits)
-				require.Equal(t, "forced", mustRepair(t, path, o).Locks[0].Proof, what)
+				o.Locks[index] = rwulock.State(bits)
+				require.Equal(t, ProofForced, mustRepair(t, path, o).Locks[0].Proof, what)
 				requireFree(t, m)
 			}
 		}
@@ -372,7 +374,7 @@ func TestForceSparesTheLiving(t *testing.T) {
 	m := mustOpen(t, OpenTracked, samplePath(t, "long-long"))
 	for _, mode := range modes {
 		require.NoError(t, m.Hold(t.Context(), mode, []int{1}, func() error {
-			require.Equal(t, livingHolder, proctest.Must(Repair(t.Context(), pathOf(m), forced)).Locks[0].Left)
+			require.Equal(t, LeftHeld, proctest.Must(Repair(t.Context(), pathOf(m), forced)).Locks[0].Left)
 			return nil
 		}))
 	}
@@ -383,11 +385,22 @@ func TestOneRepairAtATime(t *testing.T) {
 		t.Skip("only Linux has a file lock that JVMs do not see")
 	}
 	m := openSample(t, "long-long")
-	release := proctest.Must(excludeRepairs(m.file.OS()))
+	require.NoError(t, m.takeTurn(t.Context(), mapped.Shared, 0))
 	_, err := Repair(t.Context(), pathOf(m), forced)
 	require.ErrorIs(t, err, ErrRepairing)
-	require.NoError(t, release())
+	require.NoError(t, m.endTurn())
 	mustRepair(t, pathOf(m), forced)
+
+	// Nor may AutoRepair free a word that a repair has sighted.
+	tracked := mustOpen(t, OpenTracked, pathOf(m))
+	s, r := killInPut(t, tracked), newRepairer(RepairOptions{Observation: time.Nanosecond})
+	r.m, r.table = tracked, tracked.Table()
+	require.NoError(t, m.takeTurn(t.Context(), mapped.Exclusive, 0))
+	require.ErrorIs(t, r.afterTracked(t.Context(), m.allLocks()), ErrRepairing)
+	require.True(t, s.State().WriteLocked())
+	require.NoError(t, m.endTurn())
+	require.NoError(t, r.afterTracked(t.Context(), m.allLocks()))
+	require.Zero(t, s.State())
 }
 
 func TestADeadTrackedWriterNeedsNoForce(t *testing.T) {
@@ -413,7 +426,7 @@ func TestADeadTrackedWriterNeedsNoForce(t *testing.T) {
 				})
 				reports <- mustRepair(t, pathOf(m), RepairOptions{})
 			}
-			require.Equal(t, "tracked", (<-reports).Locks[0].Proof)
+			require.Equal(t, ProofTracked, (<-reports).Locks[0].Proof)
 			require.Equal(t, want, contents(t, m))
 			proctest.Until(t, "the map is sound", func() bool { return len(proctest.Must(Verify(ctx, pathOf(m), VerifyOptions{})).Faults) == 0 })
 			requireFree(t, m)
@@ -422,4 +435,138 @@ func TestADeadTrackedWriterNeedsNoForce(t *testing.T) {
 		}
 	}
 	require.ErrorIs(t, openSample(t, "tiers").AutoRepair(t.Context(), AutoRepairOptions{}), errors.ErrUnsupported)
+}
+
+// dieInPut waits for its death with key 1 half written.
+func dieInPut(args []string) error {
+	m, stores := proctest.Must(OpenTracked(context.Background(), args[0])), 0
+	m.data.BeforeStore = func() {
+		if stores++; stores == 4 {
+			fmt.Println("stopped")
+			proctest.Hear()
+		}
+	}
+	return m.Put(context.Background(), long(1), long(-1))
+}
+
+// killInPut returns the segment that a tracked writer has left, once its death is proven.
+func killInPut(t *testing.T, tracked *Map) *Segment {
+	child := proctest.Start(t, "tear", pathOf(tracked))
+	child.Expect("stopped")
+	child.Kill()
+	require.NoError(t, tracked.Table().Recover(t.Context()))
+	return tracked.SegmentFor(long(1))
+}
+
+func TestAFailedRepairHandsTheLockBack(t *testing.T) {
+	m := mustOpen(t, OpenTracked, samplePath(t, "long-long"))
+	s, r := killInPut(t, m), newRepairer(RepairOptions{})
+	before, orphans := readFile(t, pathOf(m)), (*engine.Table)(m.Table()).Orphans()
+	// A file that takes no write stands for a full disk.
+	r.m, r.table, r.saved = m, m.Table(), proctest.Must(os.Open(writeFile(t, nil)))
+	require.ErrorContains(t, r.afterTracked(t.Context(), m.allLocks()), "save the entries")
+	require.Equal(t, LeftFailed, r.report.Locks[0].Left)
+	require.Empty(t, r.report.Saved)
+	require.NoFileExists(t, r.saved.Name())
+	require.Equal(t, before, readFile(t, pathOf(m)))
+	require.Equal(t, orphans+1, (*engine.Table)(m.Table()).Orphans(), "which has AutoRepair try again")
+
+	l := mustRepair(t, pathOf(m), RepairOptions{}).Locks[0]
+	require.Equal(t, ProofTracked, l.Proof)
+	require.Equal(t, 1, l.Lost)
+
+	// The caller's word does not turn into a proof.
+	leave(m, tear(t, m, long(2)), word.Write)
+	r = newRepairer(forced)
+	r.m, r.table, r.saved = m, m.Table(), proctest.Must(os.Open(writeFile(t, nil)))
+	require.ErrorContains(t, r.run(t.Context(), nil, proctest.Must(r.sight(m.allLocks()))), "save the entries")
+	require.NoError(t, r.closeSaveFile())
+	require.Equal(t, LeftUnproven, proctest.Must(Repair(t.Context(), pathOf(m), RepairOptions{Observation: 1})).Locks[0].Left)
+	mustRepair(t, pathOf(m), forced)
+	require.Zero(t, s.State())
+}
+
+func TestAnEmptyChoiceOfLocksIsNone(t *testing.T) {
+	m, o := openSample(t, "long-long"), forced
+	leave(m, 1, word.Write)
+	o.Locks = map[int]rwulock.State{}
+	require.Empty(t, mustRepair(t, pathOf(m), o).Locks)
+	o.Locks[1] = 0
+	require.Len(t, mustRepair(t, pathOf(m), o).Locks, 1)
+}
+
+func TestRestorePutsBackOnlyWhatWasLost(t *testing.T) {
+	m, ctx := openSample(t, "wide-slots"), t.Context()
+	m.data.Mem[m.data.TierAt(0)+m.data.ChunksAt+7] = 1 // the key of the first entry
+	report := mustRepair(t, pathOf(m), RepairOptions{All: true})
+	require.Equal(t, 1, report.Locks[0].Lost)
+	require.Nil(t, report.Locks[0].Faults[0].Key)
+	require.Contains(t, string(readFile(t, report.Saved)), `"key":null,"value":null,"raw":"0000000000000001`)
+
+	f := proctest.Must(os.OpenFile(report.Saved, os.O_WRONLY|os.O_APPEND, 0))
+	defer f.Close()
+	require.NoError(t, writeSaved(f, 0, []chronicle.Removal{
+		{Key: long(100), Value: []byte("a second copy"), Why: "?"},
+		{Key: long(101), Value: make([]byte, 70_000), Why: "?", Lost: true},
+		{Key: []byte("short"), Value: []byte("x"), Why: "?", Lost: true},
+		{Key: long(102), Value: []byte("lost"), Why: "?", Lost: true},
+	}))
+	want := contents(t, m)
+	want[string(long(102))] = "lost"
+	require.Equal(t, RestoreStats{Restored: 1, Copies: 1, Unreadable: 3}, proctest.Must(m.Restore(ctx, report.Saved)))
+	require.Equal(t, want, contents(t, m))
+}
+
+func TestJunkSizesDoNotMultiply(t *testing.T) {
+	file := withHeader(t, sampleBytes(t, "wide-slots"), strings.NewReplacer("checksumEntries: true", "checksumEntries: false").Replace)
+	m := mustOpen(t, Open, writeFile(t, file))
+	for _, key := range slices.Collect(maps.Keys(contents(t, m))) {
+		var e chronicle.Entry
+		require.NoError(t, m.find(0, m.data.Hash([]byte(key)), []byte(key), &e))
+		at := bytes.Index(m.data.Mem[m.data.TierAt(0)+m.data.ChunksAt:], append([]byte(key), byte(len(e.Value()))))
+		copy(m.data.Mem[m.data.TierAt(0)+m.data.ChunksAt+int64(at)+8:], []byte{0xff, 0x7f})
+	}
+	report := mustRepair(t, pathOf(m), RepairOptions{All: true, DropDamaged: true})
+	require.Equal(t, 39, report.Locks[0].Lost, "the last runs into nothing")
+	require.Less(t, len(readFile(t, report.Saved)), 1<<14, "and not 39 values of that size")
+
+	m = openSample(t, "tiers")
+	key := bytes.Repeat([]byte("k"), 300)
+	require.NoError(t, m.Put(t.Context(), key, []byte("v")))
+	tear(t, m, key)
+	m.data.Mem[m.data.TierAt(1)+m.data.ChunksAt] = 100 // a size for the first key
+	var keys [][]byte
+	for _, f := range proctest.Must(Verify(t.Context(), pathOf(m), VerifyOptions{})).Faults {
+		keys = append(keys, f.Key)
+	}
+	require.ElementsMatch(t, [][]byte{nil, key[:256]}, keys)
+}
+
+// Java's relocation frees the old chunks, and then gives up on the global lock.
+func TestEverySegmentIsMendedAfterTheGlobalLock(t *testing.T) {
+	for _, automatic := range []bool{false, true} {
+		m := mustOpen(t, OpenTracked, samplePath(t, "tiers"))
+		other := 1 - m.SegmentFor([]byte("new")).Index()
+		m.data.Mem[m.data.TierAt(other)+m.data.CountersAt+64] = 0
+		r := newRepairer(forced)
+		if automatic {
+			child := proctest.Start(t, "stop", pathOf(m), "2")
+			child.Expect("stopped")
+			child.Kill()
+			require.NoError(t, m.Table().Recover(t.Context()))
+			r.m, r.table = m, m.Table()
+			require.NoError(t, r.afterTracked(t.Context(), m.allLocks()))
+		} else {
+			leave(m, GlobalSegment, word.Write)
+			leave(m, other, word.Waiter)
+			r.Locks = map[int]rwulock.State{GlobalSegment: 0}
+			require.Equal(t, LeftHeld, proctest.Must(Repair(t.Context(), pathOf(m), r.RepairOptions)).Locks[1].Left)
+			leave(m, GlobalSegment, word.Write)
+			leave(m, other, 0)
+			r.report = mustRepair(t, pathOf(m), r.RepairOptions)
+		}
+		i := slices.IndexFunc(r.report.Locks, func(l LockRepair) bool { return l.Segment == other })
+		require.Equal(t, FaultFreeList, r.report.Locks[i].Faults[0].Kind)
+		require.EqualValues(t, 199, requireSound(t, pathOf(m)).Entries)
+	}
 }

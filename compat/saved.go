@@ -21,6 +21,7 @@ type savedEntry struct {
 	Key     *hexBytes `json:"key"`
 	Value   *hexBytes `json:"value"`
 	Raw     hexBytes  `json:"raw,omitempty"`
+	Lost    bool      `json:"lost"` // or the key had another entry, which stayed
 	Why     string    `json:"why"`
 }
 
@@ -67,7 +68,7 @@ func (m *Map) createSaveFile(dir string) (*os.File, error) {
 func writeSaved(f *os.File, segment int, removals []chronicle.Removal) error {
 	lines := json.NewEncoder(f)
 	for _, r := range removals {
-		if err := lines.Encode(savedEntry{segment, hexOrNull(r.Key), hexOrNull(r.Value), r.Raw, r.Why}); err != nil {
+		if err := lines.Encode(savedEntry{segment, hexOrNull(r.Key), hexOrNull(r.Value), r.Raw, r.Lost, r.Why}); err != nil {
 			return err
 		}
 	}
@@ -78,10 +79,11 @@ func writeSaved(f *os.File, segment int, removals []chronicle.Removal) error {
 type RestoreStats struct {
 	Restored   int `json:"restored"`
 	Present    int `json:"present"`    // left out, because the key has a value
-	Unreadable int `json:"unreadable"` // left out, because only their raw bytes could be saved
+	Copies     int `json:"copies"`     // left out, because the key had another entry, which stayed
+	Unreadable int `json:"unreadable"` // left out, because only raw bytes were saved, or the map refuses their size
 }
 
-// Restore puts back the entries that a [Repair] removed and saved at path, unless their
+// Restore puts back the entries that a [Repair] counted as lost and saved at path, unless their
 // keys have values by now. They get right checksums, though they may be half written:
 // look at them first. If the file is malformed, nothing is put.
 func (m *Map) Restore(ctx context.Context, path string) (stats RestoreStats, err error) {
@@ -101,6 +103,8 @@ func (m *Map) Restore(ctx context.Context, path string) (stats RestoreStats, err
 			return RestoreStats{}, fmt.Errorf("%s:%d: not an entry that a repair saved: %w", path, number, err)
 		case e.Why == "":
 			return RestoreStats{}, fmt.Errorf("%s:%d: not an entry that a repair saved", path, number)
+		case !e.Lost:
+			stats.Copies++
 		case e.Key == nil || e.Value == nil:
 			stats.Unreadable++
 		default:
@@ -110,6 +114,8 @@ func (m *Map) Restore(ctx context.Context, path string) (stats RestoreStats, err
 	for _, e := range entries {
 		stored, err := m.PutIfAbsent(ctx, *e.Key, *e.Value)
 		switch {
+		case errors.Is(err, ErrTooLarge) || errors.Is(err, ErrLength):
+			stats.Unreadable++
 		case err != nil:
 			return stats, fmt.Errorf("restore the key %x: %w", []byte(*e.Key), err)
 		case stored:

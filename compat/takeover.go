@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/seglock/seglock/internal/engine"
+	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
@@ -15,28 +17,36 @@ import (
 // How a repair changes a lock word that is not its own. Where there is a side table it
 // goes through that, which protects the living and makes a killed repair a dead writer.
 
+// An inheritance is a dead holder's lock that a repair has made its own.
+type inheritance struct {
+	release func() error
+	// abandon leaves it held, for another repair, and with the proof of death if that is to stay.
+	abandon func(proven bool) error
+}
+
 // takeOver makes a dead holder's update or write lock the caller's, without changing the
-// word, and returns how to release it. It returns nil if the word no longer has that hold,
-// or if its holder is neither vouched for nor proven dead.
-func (m *Map) takeOver(ctx context.Context, index int, hold rwulock.State, vouched bool) (release func() error, err error) {
+// word. It returns nil if the word no longer has that hold, or if its holder is neither
+// vouched for nor proven dead.
+func (m *Map) takeOver(ctx context.Context, index int, hold rwulock.State, vouched bool) (_ *inheritance, err error) {
 	for range 100 { // living readers and waiters come and go
 		state, s := m.stateOf(index), m.segment(max(index, 0))
-		taken := vouched
-		switch release = s.unlockExclusive; {
+		taken, own := vouched, inheritance{s.unlockExclusive, func(bool) error { return nil }}
+		switch {
 		case state&exclusive != hold:
 			return nil, nil
-		case m.tracker == nil && index == Global:
-			release = func() error { return m.wordOf(Global).Do(word.Unlock(uint64(hold))) }
+		case m.tracker == nil && index == GlobalSegment:
+			own.release = func() error { return m.wordOf(GlobalSegment).Do(word.Unlock(uint64(hold))) }
 		case m.tracker == nil:
-		case index == Global:
+		case index == GlobalSegment:
 			var h engine.Hold
 			h, err = m.tracker.global.TakeOver(ctx, vouched, uint64(state))
-			taken, release = h.Taken(), h.Unlock
+			taken, own = h.Taken(), inheritance{h.Unlock, h.Abandon}
 		default:
 			taken, err = s.takeOver(ctx, vouched, state)
+			own.abandon = m.tracker.held[index].abandon
 		}
 		if taken {
-			return release, err
+			return &own, err
 		}
 		if err != nil || !vouched {
 			break
@@ -55,7 +65,7 @@ func (r *repairer) drop(ctx context.Context, l *LockRepair, part, dead uint64) e
 		switch state := uint64(r.m.stateOf(l.Segment)); {
 		case state&part != dead:
 		case living&part >= dead:
-			l.Left = livingHolder
+			l.leaveToTheLiving()
 			return nil
 		case r.m.tracker == nil:
 			if r.m.wordOf(l.Segment).CompareAndSwap(state, state&^part) {
@@ -77,17 +87,12 @@ func (r *repairer) drop(ctx context.Context, l *LockRepair, part, dead uint64) e
 			return err
 		}
 	}
-	l.Left = changed
+	l.leaveChanged()
 	return nil
 }
 
-const (
-	changed      = "the word has just changed"
-	livingHolder = "a living tracked process holds it"
-)
-
 func nameInTable(index int) (group string, i int) {
-	if index == Global {
+	if index == GlobalSegment {
 		return globalGroup, 0
 	}
 	return SegmentGroup, index
@@ -144,7 +149,7 @@ type AutoRepairOptions struct {
 
 // AutoRepair does what [Repair] does whenever a tracked writer is proven dead, within
 // about 100 ms. It runs until ctx ends or m is closed, so give it a goroutine. The map must
-// be from [OpenTracked]. Any number of processes may run it.
+// be from [OpenTracked]. Any number of processes may run it. It waits for a [Repair] to end.
 //
 // The proof needs some tracked process to have had the map open since before the death.
 // There is none for a writer that is killed in the few instructions between changing the
@@ -166,11 +171,8 @@ func (m *Map) AutoRepair(ctx context.Context, o AutoRepairOptions) error {
 			seen = now
 			r := newRepairer(RepairOptions{SaveDir: o.SaveDir})
 			r.m, r.table = m, m.Table()
-			err := r.reclaim(ctx, locks)
-			if err == nil && len(r.report.Locks) > 0 {
-				err = r.adoptOrphans(ctx)
-			}
-			if err = errors.Join(err, r.closeSaveFile()); o.Report != nil && (err != nil || len(r.report.Locks) > 0) {
+			err := r.afterTracked(ctx, locks)
+			if o.Report != nil && (err != nil || len(r.report.Locks) > 0) {
 				o.Report(r.report, err)
 			}
 			if err != nil && pause(ctx, time.Second) == nil {
@@ -179,4 +181,20 @@ func (m *Map) AutoRepair(ctx context.Context, o AutoRepairOptions) error {
 		}
 	}
 	return err
+}
+
+// afterTracked is one round of AutoRepair.
+func (r *repairer) afterTracked(ctx context.Context, locks []int) error {
+	if !slices.ContainsFunc(locks, r.orphaned) {
+		return nil
+	}
+	// A Repair that had sighted a dead hold would take the next, living one for it.
+	if err := r.m.takeTurn(ctx, mapped.Shared, 5*r.Observation); err != nil {
+		return err
+	}
+	err := r.reclaim(ctx, locks, nil)
+	if err == nil && len(r.report.Locks) > 0 {
+		err = r.finish(ctx, locks)
+	}
+	return errors.Join(err, r.closeSaveFile(), r.m.endTurn())
 }

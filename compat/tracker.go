@@ -181,3 +181,12 @@ func (s *Segment) takeOver(ctx context.Context, vouched bool, shown rwulock.Stat
 	t.held[s.index].put(h, h.Mode())
 	return h.Taken(), segmentError(s.index, err)
 }
+
+// abandon gives up the hold that takeOver made. See [engine.Hold.Abandon].
+func (s *heldSegment) abandon(proven bool) error {
+	s.mu.Lock()
+	h := s.exclusive
+	s.exclusive = engine.Hold{}
+	s.mu.Unlock()
+	return h.Abandon(proven)
+}

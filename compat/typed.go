@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"iter"
-	"slices"
 )
 
 // Plain is the Go types that stand for Java's common ones: int32 for Integer and
@@ -49,10 +48,15 @@ func checkType[T Plain](what string, t Type) error {
 	default:
 		return nil
 	}
-	if t.Form == form || class != "" && slices.Contains([]string{class, "net.openhft.chronicle.core.values." + class}, t.Class) {
+	if t.Form == form || class != "" && t.isValue(class) {
 		return nil
 	}
 	return fmt.Errorf("%w: the %s are of class %.200q and form %v, not %T", ErrType, what, t.Class, t.Form, zero)
+}
+
+// isValue reports whether t is one of Chronicle's own value interfaces.
+func (t Type) isValue(name string) bool {
+	return t.Class == name || t.Class == "net.openhft.chronicle.core.values."+name
 }
 
 // small is room on the stack for most keys and values.

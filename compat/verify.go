@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"reflect"
 	"runtime"
 	"slices"
@@ -16,24 +17,36 @@ import (
 	"github.com/seglock/seglock/timeout"
 )
 
-// Global stands where a segment's index would, for the global lock and what it guards.
-const Global = -1
+// GlobalSegment stands where a segment's index would, for the global lock and what it guards.
+const GlobalSegment = -1
 
 // A Fault is one way in which a map contradicts itself.
 type Fault struct {
-	Segment int `json:"segment"` // or Global
-	// Kind is "slot", "entry", "checksum", "free list", "counter", "tier chain",
-	// "global state" or "lock".
-	Kind string `json:"kind"`
-	Text string `json:"text"`
-	Key  []byte `json:"key,omitempty"` // of the entry concerned, if it can be read
+	Segment int       `json:"segment"` // or GlobalSegment
+	Kind    FaultKind `json:"kind"`
+	Text    string    `json:"text"`
+	// Key is that of the entry concerned, if it is known, and at most its first 256 bytes.
+	Key []byte `json:"key,omitempty"`
 }
 
-const kindLock = "lock"
+// A FaultKind is the part of a map in which a fault lies. More may be added.
+type FaultKind string
+
+// The kinds of fault.
+const (
+	FaultSlot        FaultKind = chronicle.KindSlot     // "slot"
+	FaultEntry       FaultKind = chronicle.KindEntry    // "entry"
+	FaultChecksum    FaultKind = chronicle.KindChecksum // "checksum"
+	FaultFreeList    FaultKind = chronicle.KindFreeList // "free list"
+	FaultCounter     FaultKind = chronicle.KindCounter  // "counter"
+	FaultTierChain   FaultKind = chronicle.KindChain    // "tier chain"
+	FaultGlobalState FaultKind = chronicle.KindGlobal   // "global state"
+	FaultLock        FaultKind = "lock"
+)
 
 func faultsOf(segment int, r *chronicle.Report) (faults []Fault) {
 	for _, f := range r.Faults {
-		faults = append(faults, Fault{segment, f.Kind, f.Text, f.Key})
+		faults = append(faults, Fault{segment, FaultKind(f.Kind), f.Text, f.Key})
 	}
 	return faults
 }
@@ -56,9 +69,9 @@ type Verification struct {
 	// them in a map without checksums or with a custom size marshaller. Otherwise it is
 	// those whose checksum Java leaves wrong, as it does for a value interface.
 	Unchecked int64 `json:"unchecked"`
-	// Unused counts the segments that were read without a lock while provably nobody had
+	// Offline counts the segments that were read without a lock while provably nobody had
 	// the file open for writing.
-	Unused int `json:"unused"`
+	Offline int `json:"offline"`
 	// Unlocked counts those that were read without a lock or such proof, because the file
 	// cannot be written or the lock stayed held. Their faults may be changes in progress.
 	Unlocked int `json:"unlocked"`
@@ -68,7 +81,7 @@ type Verification struct {
 // the map at path. It changes nothing, and returns an error only if it cannot look.
 //
 // While the map is in use it holds one segment's update lock at a time, so that lookups
-// go on. A lock that stays held is a fault. A file that cannot be written is read
+// go on. A hold or a wait that stays is a fault. A file that cannot be written is read
 // without locks.
 func Verify(ctx context.Context, path string, o VerifyOptions) (_ *Verification, err error) {
 	if o.Wait < 0 {
@@ -134,13 +147,16 @@ func (v *verifier) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for index := Global; index < v.result.Segments; index++ {
+	for index := GlobalSegment; index < v.result.Segments; index++ {
 		if err := cmp.Or(ctx.Err(), v.check(ctx, index)); err != nil {
 			return err
 		}
-		if v.Progress != nil && index != Global {
+		if v.Progress != nil && index != GlobalSegment {
 			v.Progress(index+1, v.result.Segments)
 		}
+	}
+	if err := v.checkReaders(ctx); err != nil {
+		return err
 	}
 	after, _, err := v.view.data.Orphans()
 	for _, tier := range after {
@@ -151,8 +167,30 @@ func (v *verifier) run(ctx context.Context) error {
 	return err
 }
 
+// checkReaders finds the read locks and waits that stay, which the pass has no need to wait for.
+func (v *verifier) checkReaders(ctx context.Context) error {
+	seen := map[int]*sighting{}
+	for _, index := range v.view.allLocks() {
+		if s := sight(v.view.stateOf(index)); s.first&^exclusive != 0 {
+			s.hold, seen[index] = 0, &s
+		}
+	}
+	for _, f := range v.result.Faults {
+		if f.Kind == FaultLock {
+			delete(seen, f.Segment)
+		}
+	}
+	if err := v.view.observe(ctx, seen, max(v.left, v.Wait/10)); err != nil {
+		return err
+	}
+	for _, index := range slices.Sorted(maps.Keys(seen)) {
+		v.lockFault(index, "stays held", seen[index].last)
+	}
+	return nil
+}
+
 func orphanFault(tier uint64) Fault {
-	return Fault{Segment: Global, Kind: chronicle.KindChain, Text: fmt.Sprintf("tier %d is in use, but in no segment's chain", tier)}
+	return Fault{Segment: GlobalSegment, Kind: FaultTierChain, Text: fmt.Sprintf("tier %d is in use, but in no segment's chain", tier)}
 }
 
 func (v *verifier) check(ctx context.Context, index int) error {
@@ -166,7 +204,7 @@ func (v *verifier) check(ctx context.Context, index int) error {
 			if state != 0 {
 				v.lockFault(index, "is held, and nobody has the file open for writing", state)
 			}
-			v.add(index, r, &v.result.Unused)
+			v.add(index, r, &v.result.Offline)
 			return nil
 		}
 		if err := cmp.Or(v.release(), v.reopen(ctx)); err != nil {
@@ -174,7 +212,7 @@ func (v *verifier) check(ctx context.Context, index int) error {
 		}
 	}
 	began, limit := time.Now(), max(v.left, v.Wait/10)
-	if index != Global && !v.m.readOnly() {
+	if index != GlobalSegment && !v.m.readOnly() {
 		s := v.m.segment(index)
 		err := s.With(nil, timeout.After(limit)).Update(ctx, func() error {
 			v.left -= time.Since(began)
@@ -230,7 +268,7 @@ func (v *verifier) checkUnlocked(ctx context.Context, index int, deadline time.T
 
 func (v *verifier) lockFault(index int, complaint string, state rwulock.State) {
 	text := fmt.Sprintf("the lock %s: %v (word %#x)", complaint, state, uint64(state))
-	v.result.Faults = append(v.result.Faults, Fault{Segment: index, Kind: kindLock, Text: text})
+	v.result.Faults = append(v.result.Faults, Fault{Segment: index, Kind: FaultLock, Text: text})
 }
 
 // add records a report, and counts a segment's in how.
@@ -238,7 +276,7 @@ func (v *verifier) add(index int, r *chronicle.Report, how *int) {
 	v.result.Faults = append(v.result.Faults, faultsOf(index, r)...)
 	v.result.Entries += r.Entries
 	v.result.Unchecked += v.m.unchecked(r)
-	if index != Global {
+	if index != GlobalSegment {
 		*how++
 	}
 }
@@ -252,7 +290,7 @@ func (m *Map) unchecked(r *chronicle.Report) int64 {
 
 // examine checks a segment, or the global state.
 func (m *Map) examine(index int) (*chronicle.Report, error) {
-	if index == Global {
+	if index == GlobalSegment {
 		return m.data.ExamineGlobal(m.data.Global())
 	}
 	r, err := m.data.Examine(index)

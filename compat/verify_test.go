@@ -4,12 +4,15 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/cespare/xxhash/v2"
 	"github.com/stretchr/testify/require"
 
+	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/internal/testkit/proctest"
 	"github.com/seglock/seglock/internal/word"
 )
@@ -19,7 +22,7 @@ func TestEverySampleIsSound(t *testing.T) {
 		path := filepath.Join(proctest.LeasableDir(t), name)
 		require.NoError(t, os.WriteFile(path, sampleBytes(t, name), 0o600))
 		unused := requireSound(t, path)
-		require.Equal(t, runtime.GOOS == "linux", unused.Unused == unused.Segments, name)
+		require.Equal(t, runtime.GOOS == "linux", unused.Offline == unused.Segments, name)
 
 		m, calls := mustOpen(t, Open, path), 0
 		live := proctest.Must(Verify(t.Context(), path, VerifyOptions{Progress: func(done, total int) {
@@ -27,7 +30,7 @@ func TestEverySampleIsSound(t *testing.T) {
 			require.Equal(t, [2]int{calls, m.Header().Segments}, [2]int{done, total})
 			requireFree(t, m)
 		}}))
-		unused.Unused = 0
+		unused.Offline = 0
 		require.Equal(t, unused, live, name)
 		require.Equal(t, proctest.Must(m.Len(t.Context())), live.Entries, name)
 		require.Equal(t, sampleBytes(t, name), readFile(t, path))
@@ -73,7 +76,7 @@ func TestVerifyNamesEachFaultAndRepairMendsIt(t *testing.T) {
 		v := proctest.Must(Verify(t.Context(), path, VerifyOptions{}))
 		require.NotEmpty(t, v.Faults, c.text)
 		require.Contains(t, v.Faults[0].Text, c.text)
-		require.Equal(t, c.kind, v.Faults[0].Kind)
+		require.Equal(t, c.kind, string(v.Faults[0].Kind))
 		require.Equal(t, c.file, readFile(t, path))
 
 		require.Equal(t, c.lost, mustRepair(t, path, RepairOptions{All: true}).Locks[0].Lost, c.text)
@@ -83,7 +86,7 @@ func TestVerifyNamesEachFaultAndRepairMendsIt(t *testing.T) {
 
 func TestVerifyReadsAStuckSegmentWithoutItsLock(t *testing.T) {
 	m := mustOpen(t, Open, samplePath(t, "long-long"))
-	leave(m, Global, word.Write)
+	leave(m, GlobalSegment, word.Write)
 	leave(m, 2, word.Waiter)
 	v := proctest.Must(Verify(t.Context(), pathOf(m), VerifyOptions{Wait: 10 * time.Millisecond}))
 	require.Len(t, v.Faults, 2)
@@ -103,5 +106,42 @@ func TestVerifyMakesWayForAnOpener(t *testing.T) {
 			require.Error(t, err)
 		}
 	}}))
-	require.Equal(t, Verification{Segments: 4, Entries: 51, Faults: []Fault{}, Unused: 1}, *v)
+	require.Equal(t, Verification{Segments: 4, Entries: 51, Faults: []Fault{}, Offline: 1}, *v)
+}
+
+func TestVerifyFindsReadersAndWaitsThatStay(t *testing.T) {
+	m := mustOpen(t, Open, samplePath(t, "long-long"))
+	leave(m, GlobalSegment, word.Waiter)
+	leave(m, 2, word.Reader)
+	require.Equal(t, []Fault{
+		{Segment: GlobalSegment, Kind: FaultLock, Text: "the lock stays held: readers=0 update=false write=false waiters=1 (word 0x100000000)"},
+		{Segment: 2, Kind: FaultLock, Text: "the lock stays held: readers=1 update=false write=false waiters=0 (word 0x1)"},
+	}, proctest.Must(Verify(t.Context(), pathOf(m), VerifyOptions{Wait: 50 * time.Millisecond})).Faults)
+
+	leave(m, GlobalSegment, 0)
+	require.Empty(t, proctest.Must(Verify(t.Context(), pathOf(m), VerifyOptions{Progress: func(done, total int) {
+		if done == total {
+			time.AfterFunc(10*time.Millisecond, func() { leave(m, 2, 0) })
+		}
+	}})).Faults, "a reader that goes in time")
+}
+
+func TestEitherHashVouchesForAnOldIntegerKey(t *testing.T) {
+	recent, key := sampleBytes(t, "nested-marshaller"), AppendInteger(nil, -1)
+	for _, old := range []bool{false, true} {
+		file := recent
+		if old {
+			file = withHeader(t, file, strings.NewReplacer("IntegerDataAccess_3_13", "IntegerDataAccess").Replace)
+		}
+		m := mustOpen(t, Open, writeFile(t, file))
+		require.NoError(t, m.Put(t.Context(), key, []byte{0, 0, 0, 0}))
+		requireSound(t, pathOf(m))
+		var e chronicle.Entry
+		require.NoError(t, m.find(0, m.data.Hash(key), key, &e))
+		m.data.Store(&e, xxhash.Sum64(key), e.Value()) // as Java's replaceAll does
+		require.Equal(t, old, !e.Sound(m.data.Hash(key)))
+		requireSound(t, pathOf(m))
+		tear(t, m, key)
+		require.Equal(t, FaultChecksum, proctest.Must(Verify(t.Context(), pathOf(m), VerifyOptions{})).Faults[0].Kind)
+	}
 }

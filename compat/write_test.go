@@ -120,7 +120,7 @@ func TestARefusedChangeChangesNothing(t *testing.T) {
 	for _, key := range []int64{1, 1000} {
 		refused(m, ErrLength, "value: wrong length: 9 bytes", func() error { return m.Put(ctx, long(key), make([]byte, 9)) })
 	}
-	refused(m, ErrType, "no number of 4 bytes", func() error { _, err := m.AddInteger(ctx, long(1), 1); return err })
+	refused(m, ErrType, "no integer of 4 bytes", func() error { _, err := m.AddInteger(ctx, long(1), 1); return err })
 	refused(m, context.Canceled, "", func() error {
 		return m.Compute(ctx, long(1), func(old []byte, _ bool) ([]byte, bool, error) { clear(old); return old, true, context.Canceled })
 	})
@@ -289,4 +289,20 @@ func BenchmarkPut(b *testing.B) {
 			b.Fatal(err)
 		}
 	}
+}
+
+func TestFloatingValuesAreNoIntegers(t *testing.T) {
+	as := func(sample, from, to string) *Map {
+		return mustOpen(t, Open, writeFile(t, withHeader(t, sampleBytes(t, sample), strings.NewReplacer(from, to).Replace)))
+	}
+	doubles, floats := as("long-values", "LongValue", "DoubleValue"), as("int-values", "IntValue", "FloatValue")
+	_, err1 := doubles.AddLong(t.Context(), long(1), 1)
+	_, err2 := doubles.CompareAndSwapLong(t.Context(), long(1), 1, 2)
+	_, err3 := floats.AddInteger(t.Context(), long(1), 1)
+	_, err4 := floats.CompareAndSwapInteger(t.Context(), long(1), 1, 2)
+	_, err5 := proctest.Must(As[int64, float64](doubles)).Add(t.Context(), 1, 1)
+	for _, err := range []error{err1, err2, err3, err4, err5} {
+		require.ErrorIs(t, err, ErrType)
+	}
+	require.EqualValues(t, 1, getLong(t, doubles, 1))
 }

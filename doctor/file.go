@@ -274,6 +274,25 @@ func (f *File) writable(ctx context.Context, fn func(t *locktable.Table) error) 
 	return closing(t.Close, func() error { return fn(t) })
 }
 
+// takeTurn keeps a map's repair away while holds are cleared. One that had sighted a dead
+// hold would take the next, living one for it.
+func (f *File) takeTurn() error {
+	if !f.guardsMap() {
+		return nil
+	}
+	ok, err := f.words.LockRepairs(mapped.Shared)
+	if !ok && err == nil {
+		return compat.ErrRepairing
+	}
+	return err
+}
+
+func (f *File) endTurn() {
+	if f.guardsMap() {
+		_, _ = f.words.LockRepairs(mapped.Unlocked) // it fails only on a file that is closed
+	}
+}
+
 // closing calls fn and then, even if that panics, done.
 func closing(done, fn func() error) (err error) {
 	defer func() { err = errors.Join(err, done()) }()

@@ -32,6 +32,7 @@ type ForceOptions struct {
 // A lock of a table that is marked inconsistent loses the mark. One that loses a
 // write or update hold gains it, so clearing both takes two calls.
 //
+// It fails with compat.ErrRepairing while a map is being repaired.
 // With an error Force still returns what it had done by then.
 func (f *File) Force(ctx context.Context, shown map[LockID]rwulock.State, o ForceOptions) (*Recovery, error) {
 	r := &Recovery{DryRun: o.DryRun, Actions: []Action{}, Remaining: []Finding{}}
@@ -41,6 +42,12 @@ func (f *File) Force(ctx context.Context, shown map[LockID]rwulock.State, o Forc
 	}
 	if err := f.checkLocks(locks); err != nil {
 		return r, err
+	}
+	if !o.DryRun {
+		if err := f.takeTurn(); err != nil {
+			return r, err
+		}
+		defer f.endTurn()
 	}
 	all, err := f.sample()
 	if err != nil {

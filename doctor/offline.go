@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/locktable"
 )
 
@@ -63,6 +64,13 @@ func (f *File) clearExclusively(ctx context.Context, r *Recovery, left []Status)
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, f.words.Unshare()) }()
+	if err := f.takeTurn(); errors.Is(err, compat.ErrRepairing) {
+		r.InUse = err.Error()
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	defer f.endTurn()
 	f.reopenSideTable()
 	var now sample
 	if r.InUse = f.whileUnused(func() { now, err = f.sample() }); r.InUse != "" {

@@ -134,8 +134,8 @@ func (a *app) restore(ctx context.Context, m *compat.Map, path string) error {
 	case a.json:
 		err = errors.Join(err, a.stdout.json(stats))
 	default:
-		a.stdout.line("Put back %s. Left out %d whose key has a value, and %d that cannot be read.",
-			count(stats.Restored, "entry", "entries"), stats.Present, stats.Unreadable)
+		a.stdout.line("Put back %s. Left out %d whose key has a value, %d whose key had another entry, and %d that cannot be read.",
+			count(stats.Restored, "entry", "entries"), stats.Present, stats.Copies, stats.Unreadable)
 	}
 	if err == nil && stats.Unreadable > 0 {
 		return exitError{code: exitNo}

@@ -24,7 +24,9 @@ if something is left.
 
 It acts by itself if nobody has the file open, or if the holder was tracked. --force
 is your word that whoever holds a lock throughout --observe is dead. If that is a living
-JVM, data can be lost, so be sure, and copy the file first if there is time.`,
+JVM, data can be lost, so be sure, and copy the file first if there is time. No hold is
+forced while a higher segment or the global lock stays stuck, since its holder may be
+waiting for that. After the global lock every segment is mended.`,
 		Example: `  seglock repair --dry-run prices.cm3
   seglock repair --force prices.cm3
   seglock repair --force --index 27 --word 0x80000000 prices.cm3
@@ -54,14 +56,14 @@ JVM, data can be lost, so be sure, and copy the file first if there is time.`,
 		if *watch {
 			return a.keepRepairing(ctx, f, o.SaveDir)
 		}
-		if o.Segments, err = a.chosenSegments(f, s); err != nil {
+		if o.Locks, err = a.chosenLocks(f, s, rwulock.State(*word)); err != nil {
 			return err
 		}
-		if flags.Changed("word") {
-			if len(o.Segments) != 1 {
-				return usagef("--word is for one lock: choose it with --index, --key or --name")
-			}
-			o.Shown = map[int]rwulock.State{o.Segments[0]: rwulock.State(*word)}
+		if flags.Changed("word") && len(o.Locks) != 1 {
+			return usagef("--word is for one lock: choose it with --index, --key or --name")
+		}
+		if flags.Changed("word") && *word == 0 {
+			return usagef("--word 0 is a free lock, which needs no repair")
 		}
 		o.Observation = *observe
 		r, err := compat.Repair(ctx, a.path, o)
@@ -76,21 +78,22 @@ JVM, data can be lost, so be sure, and copy the file first if there is time.`,
 	return cmd
 }
 
-func (a *app) chosenSegments(f *doctor.File, s selector) (segments []int, err error) {
+func (a *app) chosenLocks(f *doctor.File, s selector, shown rwulock.State) (map[int]rwulock.State, error) {
 	if s.empty() {
 		return nil, nil
 	}
 	locks, err := a.locks(f, s)
+	chosen := map[int]rwulock.State{}
 	for _, l := range locks {
 		if l.IsNamed() || l.Group != doctor.GlobalGroup && l.Group != compat.SegmentGroup {
 			return nil, usagef("%q is neither a segment nor the global lock", l.Group)
 		}
 		if l.Group == doctor.GlobalGroup {
-			l.Index = compat.Global
+			l.Index = compat.GlobalSegment
 		}
-		segments = append(segments, l.Index)
+		chosen[l.Index] = shown
 	}
-	return segments, err
+	return chosen, err
 }
 
 // keepRepairing ends well on a signal, as watch does.
@@ -123,13 +126,20 @@ func (a *app) printRepair(f *doctor.File, r *compat.RepairReport) error {
 		switch {
 		case l.Left != "":
 			left++
-			p.line("%s: left alone: %s%s", name, l.Left, when(l.State != 0, " ("+l.State.String()+")"))
+			p.line("%s: left alone: %s%s", name, l.Why, when(l.State != 0, " ("+l.State.String()+")"))
 		case l.Proof == "":
 			p.line("%s: %s", name, tense(r, "mended", "would mend"))
 		default:
-			p.line("%s: %s (%v), %s", name, tense(r, "released", "would release"), l.State, map[string]string{
-				"unused": "since nobody had the file open", "tracked": "since its tracked holder is dead", "forced": "by force",
+			p.line("%s: %s (%v), %s", name, tense(r, "released", "would release"), l.State, map[compat.Proof]string{
+				compat.ProofOffline: "since nobody had the file open", compat.ProofTracked: "since its tracked holder is dead",
+				compat.ProofForced: "by force",
 			}[l.Proof])
+		}
+		if l.Left == compat.LeftLossy {
+			p.line("  --drop-damaged saves and removes them.")
+		}
+		if l.Segment == compat.GlobalSegment && l.Left == "" && l.Proof != "" {
+			p.line("  %s every segment too, since a JVM's put that gives up on this lock can cost an entry.", tense(r, "Examined", "Would examine"))
 		}
 		for _, fault := range l.Faults {
 			p.line("  %s", describeFault(f, fault))

@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/testkit/jvm"
 	"github.com/seglock/seglock/internal/testkit/proctest"
 )
@@ -30,7 +31,7 @@ func TestPutAndRemove(t *testing.T) {
 	for line, want := range map[string]string{
 		"put MAP 1": "missing VALUE", "put MAP": "missing KEY and VALUE", "put MAP 1 one": `value "one" is not a Java Long`,
 		"put --hex MAP 0100000000000000 01": "1 bytes where 8", "repair --word 1 MAP": "for one lock", "repair --watch --force MAP": "goes only with",
-		"repair --index 4 MAP": "not 4",
+		"repair --index 4 MAP": "not 4", "repair --index 1 --word 0 MAP": "a free lock",
 	} {
 		assert.Contains(t, seglock(t, exitUsage, strings.Fields(strings.Replace(line, "MAP", m.path, 1))...).stderr, want)
 	}
@@ -88,6 +89,20 @@ func TestRepairOfAFileInUseNeedsForce(t *testing.T) {
 	assert.Len(t, words(t, m.path), 1)
 	seglock(t, 0, "repair", "--force", brief, m.path)
 	seglock(t, 0, "verify", m.path)
+}
+
+func TestRecoverKeepsOutOfARepair(t *testing.T) {
+	m := fixture(t, "long-long")
+	view := proctest.Must(compat.OpenReadOnly(t.Context(), m.path))
+	defer view.Close()
+	m.leave(t, proctest.Must(view.Segment(1)).Offset(), 1)
+	repairing := proctest.Must(mapped.Open(m.path, mapped.Options{ReadOnly: true}))
+	require.True(t, proctest.Must(repairing.LockRepairs(mapped.Exclusive)))
+	assert.Contains(t, seglock(t, exitNo, "recover", brief, m.path).stdout, "another repair")
+	assert.Contains(t, seglock(t, exitFailed, "recover", "--force", "--index=1", "--word=1", m.path).stderr, "another repair")
+	assert.Len(t, words(t, m.path), 1)
+	require.NoError(t, repairing.Close())
+	seglock(t, 0, "recover", brief, m.path)
 }
 
 func TestWatchRepairsAfterATrackedWriter(t *testing.T) {

@@ -63,8 +63,8 @@ func (a *app) printVerification(f *doctor.File, v *compat.Verification) {
 	for _, fault := range v.Faults {
 		a.stdout.line("%s: %s", lockName(fault.Segment), describeFault(f, fault))
 	}
-	if v.Unused > 0 {
-		a.stdout.line("Read %s without locks, since nobody has the file open for writing.", count(v.Unused, "segment", "segments"))
+	if v.Offline > 0 {
+		a.stdout.line("Read %s without locks, since nobody has the file open for writing.", count(v.Offline, "segment", "segments"))
 	}
 	if v.Unlocked > 0 {
 		a.stdout.line("Read %s without locks, since they could not be had. A change in progress can look like a fault.",
@@ -81,7 +81,7 @@ func (a *app) printVerification(f *doctor.File, v *compat.Verification) {
 }
 
 func lockName(segment int) string {
-	if segment == compat.Global {
+	if segment == compat.GlobalSegment {
 		return "global state"
 	}
 	return fmt.Sprint("segment ", segment)

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"math/bits"
 	"slices"
+
+	"github.com/cespare/xxhash/v2"
 )
 
 // The kinds of fault. Package compat documents them.
@@ -21,13 +23,13 @@ const (
 // A Fault is one way in which the file contradicts itself.
 type Fault struct {
 	Kind, Text string
-	Key        []byte // a copy, or nil if it concerns no key that can be read
+	Key        []byte // a copy of its beginning, or nil if it concerns no key that is known
 }
 
 // A Removal is an entry that cannot stay. Its bytes are the file's own.
 type Removal struct {
-	Key, Value []byte // nil if they cannot be read
-	Raw        []byte // its chunks, if the value cannot be read
+	Key, Value []byte // nil if they are not known
+	Raw        []byte // its chunks up to the next entry's, if the value is not known
 	Why        string
 	Lost       bool // whether the key will have no other entry
 }
@@ -67,8 +69,9 @@ func (r *Report) MovesSlots() bool {
 }
 
 func (r *Report) fault(kind string, key []byte, format string, args ...any) string {
+	const longestKey = 256
 	text := fmt.Sprintf(format, args...)
-	r.Faults = append(r.Faults, Fault{kind, text, bytes.Clone(key)})
+	r.Faults = append(r.Faults, Fault{kind, text, bytes.Clone(key[:min(len(key), longestKey)])})
 	return text
 }
 
@@ -127,7 +130,7 @@ func (m *File) findGood(r *Report, key []byte) (number int, chunk int64, found b
 	return 0, 0, false
 }
 
-// keyAt returns nil if there is none that fits into the tier.
+// keyAt returns nil if there is none that fits into the tier, and into an entry.
 func (l *Layout) keyAt(t *tier, chunk int64) []byte {
 	if chunk >= l.Chunks {
 		return nil
@@ -136,7 +139,7 @@ func (l *Layout) keyAt(t *tier, chunk int64) []byte {
 	if size == stopBit {
 		at, size = readSize(t.mem, at)
 	}
-	if at+size > int64(len(t.mem)) {
+	if at+size > int64(len(t.mem)) || l.inChunks(size) > l.maxEntryChunks {
 		return nil
 	}
 	return t.mem[at : at+size]
@@ -154,6 +157,7 @@ type examiner struct {
 
 type rejection struct {
 	chunk int64
+	key   []byte // nil unless it is the one that the slot was made for
 	why   string
 }
 
@@ -166,8 +170,24 @@ type candidate struct {
 
 func (x *examiner) reject(at position, kind, complaint string) {
 	chunk := x.chunkOf(at.slot)
-	why := x.r.fault(kind, x.keyAt(x.t, chunk), "the entry at chunk %d of tier %d %s", chunk, x.t.index, complaint)
-	x.p.drop, x.rejected = append(x.p.drop, at), append(x.rejected, rejection{chunk, why})
+	key := x.keyOf(at.slot)
+	why := x.r.fault(kind, key, "the entry at chunk %d of tier %d %s", chunk, x.t.index, complaint)
+	x.p.drop, x.rejected = append(x.p.drop, at), append(x.rejected, rejection{chunk, key, why})
+}
+
+// keyOf returns nil if a slot leads to junk, or to another's entry that has overwritten its own.
+func (x *examiner) keyOf(slot uint64) []byte {
+	key := x.keyAt(x.t, x.chunkOf(slot))
+	if hash := x.Hash(key); x.SegmentOf(hash) != x.r.segment || x.slotKey(hash) != slot&x.keyMask {
+		return nil
+	}
+	return key
+}
+
+// sound is Entry.Sound, but allows for a file from before 3.13 under a later release, whose
+// iteration hashes a negative Integer in the new way when it renews a checksum.
+func (l *Layout) sound(e *Entry) bool {
+	return e.Sound(l.Hash(e.Key)) || l.signedIntegerKeys && e.Sound(xxhash.Sum64(e.Key))
 }
 
 func (x *examiner) checkSlots() (candidates []candidate) {
@@ -182,15 +202,17 @@ func (x *examiner) checkSlots() (candidates []candidate) {
 			x.reject(at, KindEntry, "does not fit into the tier")
 			continue
 		}
-		hash, size := x.Hash(e.Key), e.size
+		if x.keyOf(at.slot) == nil {
+			x.reject(at, KindEntry, "has a key that does not belong to its slot")
+			continue
+		}
+		size := e.size
 		if x.spills(&e) {
 			size -= checksumSize
 		}
-		c := candidate{position: at, needs: e.chunk + x.inChunks(size), unchecked: x.Checksums && !e.Sound(hash), deleted: x.deleted(&e)}
+		c := candidate{position: at, needs: e.chunk + x.inChunks(size), unchecked: x.Checksums && !x.sound(&e), deleted: x.deleted(&e)}
 		c.end, _ = x.end(&e)
 		switch {
-		case x.SegmentOf(hash) != x.r.segment || x.slotKey(hash) != at.slot&x.keyMask:
-			x.reject(at, KindEntry, "has a key that does not belong to its slot")
 		case c.needs > x.Chunks:
 			x.reject(at, KindEntry, "runs past the last chunk")
 		case c.unchecked && !x.Flyweight() && !x.spills(&e):
@@ -306,14 +328,33 @@ func (m *File) lowestFree(t *tier) uint64 {
 	return uint64(load32(mem, at.lowestFree))
 }
 
+// planRemovals gives no chunk to more than one removal that has a key and one that has
+// none, so that junk sizes cannot make what is saved much larger than the tier.
 func (x *examiner) planRemovals() {
+	if len(x.rejected) == 0 {
+		return
+	}
+	named, saved := slices.Clone(x.p.starts), x.newBitmap()
 	for _, bad := range x.rejected {
-		gone := Removal{Key: x.keyAt(x.t, bad.chunk), Why: bad.why}
-		if e := (Entry{tier: *x.t}); x.decode(bad.chunk, &e) {
-			gone.Value = e.Value()
-		} else if bad.chunk < x.Chunks {
-			end := x.p.starts.next(bad.chunk+1, min(bad.chunk+x.maxEntryChunks, x.Chunks), true)
-			gone.Raw = x.t.mem[x.chunkAt(bad.chunk):x.chunkAt(x.freeList(x.t).next(bad.chunk+1, end, false))]
+		if bad.chunk < x.Chunks {
+			named.set(bad.chunk, bad.chunk+1)
+		}
+	}
+	for _, bad := range x.rejected {
+		gone := Removal{Key: bad.key, Why: bad.why}
+		if bad.chunk < x.Chunks && (bad.key != nil || !saved.has(bad.chunk)) {
+			saved.set(bad.chunk, bad.chunk+1)
+			limit := named.next(bad.chunk+1, min(bad.chunk+x.maxEntryChunks, x.Chunks), true)
+			end, e := x.freeList(x.t).next(bad.chunk+1, limit, false), Entry{tier: *x.t}
+			if x.decode(bad.chunk, &e) {
+				needs := bad.chunk + x.inChunks(e.size-x.checksumSize())
+				if end = max(end, min(needs, limit)); needs <= limit && bad.key != nil {
+					gone.Value = e.Value()
+				}
+			}
+			if gone.Value == nil {
+				gone.Raw = x.t.mem[x.chunkAt(bad.chunk):x.chunkAt(end)]
+			}
 		}
 		x.r.Removals = append(x.r.Removals, gone)
 	}

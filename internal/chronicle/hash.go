@@ -61,3 +61,23 @@ func (e *Entry) checksum(keyHash uint64) uint32 {
 	}
 	return uint32(sum ^ sum>>32)
 }
+
+// Digest sums up a segment's slots and entries, as far as they can be read. It needs no
+// lock. It leaves out the values of value interfaces, which change without one.
+func (m *File) Digest(segment int) uint64 {
+	sum, inPlace := xxhash.New(), m.Flyweight()
+	var e Entry
+	t := &e.tier
+	m.begin(t, segment)
+	for more := true; more; more, _ = m.advance(t) { // a broken chain is Examine's to report
+		_, _ = sum.Write(t.mem[:m.ChunksAt])
+		// Sound entries do not overlap, so junk sizes need not make this read more.
+		for i, room := int64(0), m.TierSize; i < m.slots && !inPlace; i++ {
+			if slot := m.slot(t, i); slot != 0 && m.decode(m.chunkOf(slot), &e) && e.size <= room {
+				_, _ = sum.Write(e.tail)
+				room -= e.size
+			}
+		}
+	}
+	return sum.Sum64()
+}

@@ -87,6 +87,24 @@ func (l Lock) TakeOver(ctx context.Context, vouched bool, shown uint64) (h Hold,
 	return h, err
 }
 
+// Abandon undoes TakeOver, for a caller that has the only copy of h and could not repair.
+// The word stays as it is, and the lock is orphaned again if its holder was proven dead.
+func (h Hold) Abandon(proven bool) error {
+	mode := h.Mode()
+	if mode == 0 {
+		return fmt.Errorf("abandon: %w", word.ErrNotHeld)
+	}
+	if !proven {
+		return h.free()
+	}
+	// The proof comes while the record still keeps others out, and the news once it is gone.
+	defer runtime.KeepAlive(h.group)
+	h.Lock().line().flags.Or(orphaned | suspectRead<<(mode-1))
+	err := h.free()
+	h.group.table.shared.orphans.Add(1)
+	return err
+}
+
 // Orphaned reports whether l's update or write lock is proven to be a dead process's.
 func (l Lock) Orphaned() bool {
 	defer runtime.KeepAlive(l.group)
