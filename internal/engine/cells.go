@@ -23,12 +23,15 @@ func (own *cells) at(i int) *cell { return &own.blocks[i/cellsPerBlock].cells[i%
 
 // usual picks a cell of the home block by the calling goroutine's stack. That spreads
 // goroutines over cache lines, with nothing shared to count them. Any answer is right.
+//
+// claimAny leaves those cells alone, so that a long queue for one lock cannot push the
+// users of others off their fast path.
 func usual() int {
 	if atom.Simulated {
 		return 0
 	}
 	var here byte
-	return int(uint64(uint32(uintptr(unsafe.Pointer(&here))>>11)*0x9e3779b1) * cellsPerBlock >> 32)
+	return int(uint64(uint32(uintptr(unsafe.Pointer(&here))>>11)*0x9e3779b1) * usualCells >> 32)
 }
 
 // claim writes the intent to gain a share of lock id, if c is free.
@@ -63,7 +66,7 @@ func (t *Table) claimAny(id uint32, s share) (*cell, record, error) {
 			return nil, 0, err
 		}
 		if all := len(own.blocks) * cellsPerBlock; own.next == all {
-			if 4*own.found > all {
+			if 4*own.found > all-usualCells {
 				own.next = 0
 			} else if err := t.addBlocks(len(own.blocks)/2 + 1); err != nil {
 				if own.next = 0; own.found == 0 {
@@ -72,6 +75,7 @@ func (t *Table) claimAny(id uint32, s share) (*cell, record, error) {
 			}
 			own.found = 0
 		}
+		own.next = max(own.next, usualCells)
 		c := own.at(own.next)
 		if stamp := t.claim(c, id, s); stamp != 0 {
 			own.next, own.found = own.next+1, own.found+1

@@ -83,6 +83,19 @@ func TestBargingPassesAWaiterThatDoesNotInsistYet(t *testing.T) {
 	}
 }
 
+func TestALongQueueLeavesOtherLocksTheirFastPath(t *testing.T) {
+	table := tempTable(t)
+	wanted := proctest.Must(table.Find("fair", 0))
+	for range 10 * cellsPerBlock {
+		e := proctest.Must(wanted.enqueue(wantsWrite))
+		t.Cleanup(func() { wanted.dequeue(e) })
+	}
+	for i := range usualCells {
+		require.True(t, record(table.home.cells[i].record.Load()).free(), "cell %d", i)
+	}
+	require.Less(t, usual(), usualCells)
+}
+
 func TestTicketsWrap(t *testing.T) {
 	lock := proctest.Must(tempTable(t).Find("fair", 0))
 	lock.line().tickets.Store(1<<(64-ticketShift) - 2)

@@ -5,6 +5,7 @@ package engine
 // Under the scheduler everything is so small that a few steps fill it.
 const (
 	cellsPerBlock = 2
+	usualCells    = 0
 	firstBlocks   = 2
 	placeBuckets  = 1
 	firstPlaces   = 2
