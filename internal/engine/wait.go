@@ -8,11 +8,16 @@ import (
 
 	"github.com/seglock/seglock/internal/atom"
 	"github.com/seglock/seglock/internal/budget"
+	"github.com/seglock/seglock/internal/clock"
+	"github.com/seglock/seglock/internal/cpu"
 	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/internal/word"
 )
 
 const (
+	// spinFor is long because a sleeper costs more than its own wake-up: each release
+	// scans the queue for as long as anyone is in it.
+	spinFor = 80 * time.Microsecond
 	// patience is how long the first of a barging queue lets newcomers pass. Each turn
 	// that is insisted on idles the lock for one wake-up, some 50 µs.
 	patience = time.Millisecond
@@ -100,10 +105,17 @@ func (w *waiter) spin() (ok bool, err error) {
 	if w.kind.watches() || w.timer.Counted() || atom.Simulated {
 		return false, nil
 	}
-	for backoff := new(wait.Backoff); !ok && err == nil && backoff.Spin(); {
-		ok, err = w.attempt()
+	sys := w.group.table.sys
+	// The holder, or a waiter that was woken, may need this very core.
+	for end := sys.now() + min(spinFor, w.timer.Left()); ; cpu.Yield() {
+		for backoff := new(wait.Backoff); !ok && err == nil && backoff.Spin(); {
+			ok, err = w.attempt()
+		}
+		outranked := w.entry == nil && w.line().gate.Load() != 0
+		if ok || err != nil || outranked || sys.now() >= end || clock.Fake() {
+			return ok, err
+		}
 	}
-	return ok, err
 }
 
 func (w *waiter) wait(ctx context.Context) (ok bool, err error) {
