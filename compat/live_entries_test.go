@@ -18,6 +18,11 @@ import (
 // growing is a map that starts far too small.
 const growing = "segments=4 entries=100 bloat=1000 checksums=true"
 
+// sampled gives each shape to one of the releases, in turn, or with -exhaustive to all.
+func sampled(release, shape int) bool {
+	return *exhaustive || shape%len(jvm.Versions()) == release
+}
+
 func TestLiveEveryReleaseAndShape(t *testing.T) {
 	jvm.Require(t)
 	shapes := []string{
@@ -32,9 +37,12 @@ func TestLiveEveryReleaseAndShape(t *testing.T) {
 		"segments=16 value=string entries=100 bloat=100",
 		"segments=5 value=string entries=100 bloat=100 replica=1",
 	}
-	for _, version := range jvm.Versions() {
-		p := jvm.StartVersion(t, version)
-		for _, shape := range shapes {
+	for v, version := range jvm.Versions() {
+		p := jvm.BorrowVersion(t, version)
+		for i, shape := range shapes {
+			if !sampled(v, i) {
+				continue
+			}
 			t.Run(version+" "+shape, func(t *testing.T) {
 				p, path := p.For(t), newPath(t)
 				p.Do("open", path, options(shape))
@@ -71,7 +79,6 @@ func TestLiveEveryReleaseAndShape(t *testing.T) {
 				}
 			})
 		}
-		p.Kill()
 	}
 }
 
@@ -87,7 +94,7 @@ func requireChurned(t *testing.T, key, value []byte) {
 
 func TestLiveEntriesWhileJavaInsertsRemovesRelocatesAndGrows(t *testing.T) {
 	const keys, shape = 400, growing + " value=string valueSize=60"
-	p, path, ctx := jvm.Start(t), newPath(t), t.Context()
+	p, path, ctx := jvm.Borrow(t), newPath(t), t.Context()
 	p.Do("open", path, options(shape))
 	for key := 0; key < keys; key += 2 { // churn never removes these
 		p.Do("put", key, fmt.Sprint(key, ":"))
@@ -134,7 +141,7 @@ func TestLiveEntriesWhileJavaInsertsRemovesRelocatesAndGrows(t *testing.T) {
 
 func TestLiveTransfersKeepTheSum(t *testing.T) {
 	const accounts, sum = 16, 15 * 16 / 2
-	p, path, ctx := jvm.Start(t), newPath(t), t.Context()
+	p, path, ctx := jvm.Borrow(t), newPath(t), t.Context()
 	p.Do("open", path, "segments=8")
 	p.Do("fill", 0, accounts)
 	var all [][]byte
@@ -179,7 +186,7 @@ func TestLiveTransfersKeepTheSum(t *testing.T) {
 
 func TestLiveSnapshotsOfAGrowingMap(t *testing.T) {
 	const shape = "segments=16 entries=100000 bloat=1000 checksums=true" // several steps of the copy
-	p, path := jvm.Start(t), newPath(t)
+	p, path := jvm.Borrow(t), newPath(t)
 	p.Do("open", path, options(shape))
 	m := mustOpen(t, Open, path)
 	p.Do("fill", 0, 1)

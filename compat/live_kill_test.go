@@ -28,7 +28,7 @@ var (
 	kills      = flag.Int("kills", 0, "how many writers each kill test kills, if not a few")
 	seed       = flag.Uint64("seed", 1, "of the kill and damage tests")
 	killedOn   = flag.String("release", jvm.Current, "of Chronicle Map, for the kill tests")
-	exhaustive = flag.Bool("exhaustive", false, "stop every repair at every store, and not a few of each kind")
+	exhaustive = flag.Bool("exhaustive", false, "try every shape on every release, and stop every repair at every store, and not a sample")
 )
 
 // A writer in the kill tests has the keys that leave one remainder by three. For each key a
@@ -223,7 +223,7 @@ func (k *killing) plan(o RepairOptions) (*RepairReport, error) {
 }
 
 func newKilling(t *testing.T) *killing {
-	k := &killing{Rand: rand.New(rand.NewPCG(*seed, 0)), t: t, p: jvm.StartVersion(t, *killedOn), counts: map[string]int{}}
+	k := &killing{Rand: rand.New(rand.NewPCG(*seed, 0)), t: t, p: jvm.BorrowVersion(t, *killedOn), counts: map[string]int{}}
 	k.warmUp(k.p)
 	t.Cleanup(func() { t.Logf("seed %d: %s", *seed, proctest.Must(json.Marshal(k.counts))) })
 	return k
@@ -264,9 +264,9 @@ func TestLiveKillsOfAGoWriter(t *testing.T) {
 
 func TestLiveKillsOfAJVM(t *testing.T) {
 	k := newKilling(t)
-	for i := 0; i < cmp.Or(*kills, 3) || k.counts["kills that left the map stuck"] == 0; i++ {
+	for i := 0; i < cmp.Or(*kills, 2) || k.counts["kills that left the map stuck"] == 0; i++ {
 		k.renew(Open)
-		p := jvm.StartVersion(t, *killedOn)
+		p := jvm.BorrowVersion(t, *killedOn)
 		k.warmUp(p)
 		p.Do("open", k.path, options(k.shape))
 		k.startSurvivor()

@@ -138,7 +138,7 @@ var duels = map[string]func(duel){
 }
 
 func TestLiveLocks(t *testing.T) {
-	p, path := jvm.Start(t), newPath(t)
+	p, path := jvm.Borrow(t), newPath(t)
 	p.Do("open", path, "segments=7")
 	for how, open := range lockingOpeners {
 		m := mustOpen(t, open, path)
@@ -152,7 +152,7 @@ func TestLiveLocks(t *testing.T) {
 }
 
 func TestLiveJavaNeedsTheGlobalLockToGrow(t *testing.T) {
-	p, path := jvm.Start(t), newPath(t)
+	p, path := jvm.Borrow(t), newPath(t)
 	p.Do("open", path, options("segments=1 entries=10 bloat=50"))
 	m := mustOpen(t, Open, path)
 	require.NoError(t, proctest.Must(m.GlobalLock()).Write(t.Context(), func() error {

@@ -37,7 +37,7 @@ func untilBlockedOnAFileLock(t *testing.T, p *jvm.Peer) {
 }
 
 func TestLiveRecoveryWaitsWhileGoHasTheMapOpen(t *testing.T) {
-	p, path := jvm.Start(t), samplePath(t, "long-long")
+	p, path := jvm.Borrow(t), samplePath(t, "long-long")
 	m := mustOpen(t, Open, path)
 	// Neither of these may drop the file lock, as they would a classic one.
 	require.NoError(t, mustOpen(t, Open, path).Close())
@@ -57,7 +57,7 @@ func TestLiveRecoveryWaitsWhileGoHasTheMapOpen(t *testing.T) {
 }
 
 func TestLiveKilledRecoveryIsNamed(t *testing.T) {
-	p, path := jvm.Start(t), samplePath(t, "long-long")
+	p, path := jvm.Borrow(t), samplePath(t, "long-long")
 	m := mustOpen(t, Open, path)
 	p.Do("start", "r", "recover", path)
 	untilNotReady(t, path, "recovery")
@@ -70,7 +70,7 @@ func TestLiveKilledRecoveryIsNamed(t *testing.T) {
 }
 
 func TestLiveOpeningBesideRacingCreators(t *testing.T) {
-	creators := []*jvm.Peer{jvm.Start(t), jvm.Start(t)}
+	creators := []*jvm.Peer{jvm.Borrow(t), jvm.Borrow(t)}
 	for round := range 6 {
 		path := newPath(t)
 		if round%2 == 0 {
@@ -102,7 +102,7 @@ func TestLiveOpeningBesideRacingCreators(t *testing.T) {
 func TestLiveKilledCreatorIsNamed(t *testing.T) {
 	jvm.Require(t)
 	proctest.Until(t, "a creator is killed in mid-work", func() bool {
-		p, path := jvm.Start(t), writeFile(t, nil)
+		p, path := jvm.Start(t), writeFile(t, nil) // a new JVM is slow enough
 		p.Do("start", "c", "open", path, options("segments=1024 entries=5000000"))
 		proctest.Until(t, "the header is written", func() bool { return proctest.Must(os.Stat(path)).Size() > 0 })
 		p.Kill()
@@ -123,7 +123,7 @@ func TestLiveSparseMapOfTenGiB(t *testing.T) {
 		t.Skip("it does not fit into the address space")
 	}
 	const shape = "value=bytes segments=16 entries=160 chunkSize=1048576 chunksPerTier=640 entriesPerSegment=64 sparse=true"
-	p, path, snapshot := jvm.Start(t), newPath(t), newPath(t)
+	p, path, snapshot := jvm.Borrow(t), newPath(t), newPath(t)
 	p.Do("open", path, options(shape))
 	p.Do("fill", 0, 50)
 	java := askJava(p)

@@ -99,7 +99,7 @@ var deaths = map[string]func(t *testing.T, p *jvm.Peer, path string, s *Segment)
 	"nor after another has": func(t *testing.T, p *jvm.Peer, path string, _ *Segment) {
 		killHolding(t, path, "View")
 		p.Do("close")
-		other := jvm.Start(t)
+		other := jvm.Borrow(t)
 		other.Do("recover", path)
 		other.Do("lock", duelKey, "read", "lock")
 		requireJavaKeepsItsRead(t, other, path)
@@ -120,7 +120,7 @@ var deaths = map[string]func(t *testing.T, p *jvm.Peer, path string, s *Segment)
 }
 
 func TestLiveDeathsOfTrackedProcesses(t *testing.T) {
-	p := jvm.Start(t)
+	p := jvm.Borrow(t)
 	for name, play := range deaths {
 		t.Run(name, func(t *testing.T) {
 			p, path := p.For(t), newPath(t)

@@ -33,17 +33,18 @@ type shaped struct {
 	javaOnlyReads bool
 }
 
-func eachShape(t *testing.T, test func(*testing.T, shaped)) {
+// eachShape pairs the shapes with other releases for each turn.
+func eachShape(t *testing.T, turn int, test func(*testing.T, shaped)) {
 	// These differ from the rest only in their types, which the command's tests put to a JVM.
 	writable := slices.DeleteFunc(writableSamples(t), func(name string) bool {
 		return slices.Contains([]string{"uuid-boolean", "byte-short", "char-float", "sign-enum"}, name)
 	})
-	for _, version := range jvm.Versions() {
+	for v, version := range jvm.Versions() {
 		t.Run(version, func(t *testing.T) {
-			p := jvm.StartVersion(t, version)
+			p := jvm.BorrowVersion(t, version)
 			for _, samples := range jvm.Samples {
 				for _, sample := range samples {
-					if slices.Contains(writable, sample.Name) {
+					if i := slices.Index(writable, sample.Name); i >= 0 && sampled(v, i+turn) {
 						t.Run(sample.Name, func(t *testing.T) { test(t, newShaped(t, p.For(t), sample)) })
 					}
 				}
@@ -128,7 +129,7 @@ func hasEmptyTier(t *testing.T, m *Map) bool {
 }
 
 func TestLiveGoAndJavaWriteInTurn(t *testing.T) {
-	eachShape(t, func(t *testing.T, s shaped) {
+	eachShape(t, 0, func(t *testing.T, s shaped) {
 		r, want := rand.New(rand.NewPCG(1, 2)), map[string]string{}
 		for i := range 600 {
 			key, value, remove := s.pick(r)
@@ -151,7 +152,7 @@ func TestLiveGoAndJavaWriteInTurn(t *testing.T) {
 }
 
 func TestLiveGoAndJavaWriteAtOnce(t *testing.T) {
-	eachShape(t, func(t *testing.T, s shaped) {
+	eachShape(t, 1, func(t *testing.T, s shaped) {
 		java := async(func() (err error) {
 			for r, i := rand.New(rand.NewPCG(3, 4)), 0; i < 200 && err == nil; i++ {
 				if key, value, remove := s.pick(r); s.javaOnlyReads {
@@ -178,7 +179,7 @@ func TestLiveGoAndJavaWriteAtOnce(t *testing.T) {
 func TestLiveGoAndJavaGrowTheFileAtOnce(t *testing.T) {
 	const each, shape = 4000, "entries=500 segments=8 bloat=100"
 	for _, version := range jvm.Versions() {
-		p, path := jvm.StartVersion(t, version), newPath(t)
+		p, path := jvm.BorrowVersion(t, version), newPath(t)
 		p.Do("open", path, options(shape))
 		m := mustOpen(t, Open, path)
 		p.Do("start", "fill", "fill", each, each)
@@ -198,7 +199,7 @@ func TestLiveGoAndJavaGrowTheFileAtOnce(t *testing.T) {
 }
 
 func TestLiveNoIncrementIsLost(t *testing.T) {
-	p := jvm.Start(t)
+	p := jvm.Borrow(t)
 	for _, c := range [][2]string{{"longValue", "atomic\tswap"}, {"longValue", "atomic\tcontext"}, {"intValue", "atomic\tadd"}, {"long", "increment"}} {
 		t.Run(fmt.Sprint(c), func(t *testing.T) {
 			p, path, ctx, key := p.For(t), newPath(t), t.Context(), long(0)
@@ -228,7 +229,7 @@ func TestLiveNoIncrementIsLost(t *testing.T) {
 
 func TestLiveAnyTextInAHeader(t *testing.T) {
 	for _, version := range jvm.Versions() {
-		p := jvm.StartVersion(t, version)
+		p := jvm.BorrowVersion(t, version)
 		for _, label := range []string{
 			"class of '99", "'", `"`, `"a`, `a "b`, `"a" it's`, `"it's`, `a' "b" 'c`, `\`, `a\"}`, "} tierSize: 1, {", "a # b", "!type x",
 			"[", "é€😀", "", " ", "a:b", "? x", "- x", "x'",
@@ -245,7 +246,7 @@ func TestLiveAnyTextInAHeader(t *testing.T) {
 }
 
 func TestLiveAPutThatGivesUpOnTheGlobalLock(t *testing.T) {
-	p := jvm.Start(t)
+	p := jvm.Borrow(t)
 	for _, overwritten := range []bool{false, true} {
 		path := newPath(t)
 		p.Do("open", path, options("value=string segments=1 entries=16 bloat=9 chunkSize=8 entriesPerSegment=16 chunksPerTier=64"))

@@ -88,7 +88,7 @@ func TestAKeyOfTheWrongSizeOrTypeIsCalledSo(t *testing.T) {
 
 func TestLiveDecodedTypes(t *testing.T) {
 	for _, version := range []string{jvm.Current, "3.20.84"} {
-		p := jvm.StartVersion(t, version)
+		p := jvm.BorrowVersion(t, version)
 		for kind, texts := range map[string][]string{
 			"boolean": {"true", "false"}, "byte": {"-128", "7"}, "short": {"32767", "-2"}, "char": {"é", "7"}, "float": {"-0.1", "NaN"},
 			"uuid": {"ffffffff-0000-12d3-8000-426614174000", "00000000-0000-0000-0000-000000000001"},
@@ -149,7 +149,7 @@ func peakMemory(t *testing.T, printed int, args ...string) (peak int) {
 
 func TestLiveHugeValueIsStreamed(t *testing.T) {
 	const size = 40 << 20
-	p := jvm.Start(t)
+	p := jvm.Borrow(t)
 	path := liveMap(t, p, "value=string", "segments=1", "chunkSize=1048576", "chunksPerTier=64", "entriesPerSegment=4")
 	m := proctest.Must(compat.Open(t.Context(), path))
 	defer m.Close()

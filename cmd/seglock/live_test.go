@@ -44,7 +44,7 @@ func awaitRounds(t *testing.T, p *jvm.Peer, thread string) {
 }
 
 func TestLiveKilledJVM(t *testing.T) {
-	victim, other := jvm.Start(t), jvm.Start(t)
+	victim, other := jvm.Borrow(t), jvm.Borrow(t)
 	path := liveMap(t, victim, "segments=64")
 	victim.Do("fill", 0, 100)
 	other.Do("open", path)
@@ -92,7 +92,7 @@ func TestLiveKilledJVM(t *testing.T) {
 }
 
 func TestLiveForceSparesAQueuedJVM(t *testing.T) {
-	victim, other := jvm.Start(t), jvm.Start(t)
+	victim, other := jvm.Borrow(t), jvm.Borrow(t)
 	path := liveMap(t, victim, "segments=4")
 	victim.Do("fill", 0, 10)
 	other.Do("open", path)
@@ -123,7 +123,7 @@ func TestLiveJVMWithoutFileLock(t *testing.T) {
 }
 
 func TestLive(t *testing.T) {
-	shared := jvm.Start(t)
+	shared := jvm.Borrow(t)
 
 	t.Run("run excludes the JVM, and a survivor frees it after a kill", func(t *testing.T) {
 		p := shared.For(t)

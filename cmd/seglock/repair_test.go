@@ -134,7 +134,7 @@ func TestABackupThatCannotBeWritten(t *testing.T) {
 }
 
 func TestLiveAJVMGoesOnAfterARepair(t *testing.T) {
-	victim, other := jvm.Start(t), jvm.Start(t)
+	victim, other := jvm.Borrow(t), jvm.Borrow(t)
 	// The shape that Chronicle's recovery empties.
 	path := liveMap(t, victim, "entries=100", "segments=1", "bloat=50")
 	victim.Do("fill", 0, 2000)

@@ -201,7 +201,7 @@ func TestOnAnOverlay(t *testing.T) {
 }
 
 func TestLiveHiddenJVMThatHasLostItsFileLock(t *testing.T) {
-	p := jvm.Start(t)
+	p := jvm.Borrow(t)
 	if err := exec.Command("unshare", "-p", "-f", "--mount-proc", "true").Run(); err != nil {
 		t.Skip("no PID namespace can be made here:", err)
 	}
@@ -221,7 +221,7 @@ func TestLiveHiddenJVMThatHasLostItsFileLock(t *testing.T) {
 
 // The warning in the advice is about this.
 func TestLiveChroniclesRecoveryCanLoseEveryEntry(t *testing.T) {
-	p := jvm.Start(t)
+	p := jvm.Borrow(t)
 	options := []any{"entries=100", "segments=1", "bloat=50"}
 	path := liveMap(t, p, options...)
 	p.Do("fill", 0, 2000)
