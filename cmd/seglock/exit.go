@@ -118,7 +118,7 @@ func (a *app) warn(ctx context.Context, text string) {
 	if a.json {
 		_ = stderr.json(map[string]string{"warning": text})
 	} else {
-		stderr.line("seglock: %s", text)
+		stderr.line("seglock: %s", strings.ReplaceAll(text, context.DeadlineExceeded.Error(), "time ran out"))
 	}
 	_ = stderr.Flush() // the work goes on without it
 }

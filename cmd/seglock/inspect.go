@@ -122,7 +122,8 @@ func (p *printer) tableInfo(path string, t *doctor.TableInfo) {
 }
 
 func describeStats(s locktable.Stats) string {
-	return fmt.Sprintf("%d waits (%v in all), %d timed out, %d recoveries", s.Contended, s.Waited.Round(time.Millisecond), s.TimedOut, s.Recovered)
+	return fmt.Sprintf("%s (%v in all), %d timed out, %s",
+		count(s.Contended, "wait", "waits"), s.Waited.Round(time.Millisecond), s.TimedOut, count(s.Recovered, "recovery", "recoveries"))
 }
 
 // title quotes the name of a lock by name, which could otherwise pass for any other text.

@@ -101,7 +101,7 @@ func (w *abandoning) Write(b []byte) (int, error) {
 
 func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) && enableControls(f) }
 
-func count[N int | int64](n N, one, many string) string {
+func count[N int | int64 | uint64](n N, one, many string) string {
 	if n == 1 {
 		return "1 " + one
 	}

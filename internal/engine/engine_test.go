@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"path/filepath"
+	"sync"
 	"testing"
 	"time"
 	"unsafe"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/testkit/proctest"
+	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -64,7 +66,7 @@ func TestUncontendedCallsReadNoClockAndMakeNoSystemCall(t *testing.T) {
 	sys := table.sys
 	table.sys = nil
 	defer func() { table.sys = sys }()
-	require.NoError(t, lock.Quick(rwulock.Read).Unlock())
+	require.Equal(t, word.Fast, lock.Quick(rwulock.Read).Unlock() == nil)
 	require.NoError(t, proctest.Must(lock.Acquire(t.Context(), write)).Unlock())
 	for _, name := range []string{"alice", "not yet bound"} {
 		require.NoError(t, proctest.Must(table.AcquireName(t.Context(), name, write)).Unlock())
@@ -140,13 +142,15 @@ func (s stalling) setLock(r mapped.Range, k mapped.Kind) (bool, error) {
 func TestClosingDoesNotDropTheLockOfARecovery(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "locks")
 	other, closing := openTable(t, path), openTable(t, path)
-	h := proctest.Must(closing.Find("fair", 0)).Quick(rwulock.Read)
+	h := proctest.Must(proctest.Must(closing.Find("fair", 0)).Acquire(t.Context(), Request{Mode: rwulock.Read}))
 	other.latest().blocks[5].owner.Store(999) // a process that is dead
 	stall := stalling{closing.sys, make(chan bool), make(chan bool)}
 	closing.sys = stall
 	results := make(chan error)
 	go func() { results <- closing.Recover(t.Context()) }()
 	<-stall.entered
+	resume := sync.OnceFunc(func() { close(stall.resume) })
+	defer resume()
 	go func() { results <- closing.Close() }()
 	proctest.Until(t, "it is closing", closing.refusing.Load)
 	require.NoError(t, h.Unlock())
@@ -154,6 +158,6 @@ func TestClosingDoesNotDropTheLockOfARecovery(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
 	defer cancel()
 	require.ErrorIs(t, other.Recover(ctx), context.DeadlineExceeded)
-	close(stall.resume)
+	resume()
 	require.NoError(t, errors.Join(<-results, <-results))
 }

@@ -121,7 +121,7 @@ func closeAll(files ...*mapped.File) (err error) {
 func (*kernel) now() time.Duration  { return clock.Now() }
 func (*kernel) wall() time.Duration { return time.Duration(time.Now().UnixNano()) }
 
-func (*kernel) yield(*atom.Uint64, uint64) { clock.Sleep(20 * time.Microsecond) }
+func (*kernel) yield(*atom.Uint64, uint64) { clock.Sleep(100 * time.Microsecond) }
 
 func (*kernel) park(ctx context.Context, wakeUp <-chan struct{}, d time.Duration, precise bool) bool {
 	if precise && d < 2*time.Millisecond { // which the runtime's timers would round up
