@@ -59,6 +59,7 @@ func TestDeadWriterOrUpdaterIsAnnounced(t *testing.T) {
 				f.untilWaiting(group, 1)
 				dead.Kill()
 				require.ErrorIs(t, <-done, ErrInconsistent)
+				require.NoError(t, f.Recover(bg)) // a recovery wakes the waiters before it frees the records
 
 				broken := errors.New("still broken")
 				require.ErrorIs(t, l.Repair(bg, func() error { return broken }), broken)

@@ -78,6 +78,7 @@ func TestEmbeddedLocksSurviveAKill(t *testing.T) {
 		require.NoError(t, table.Of(&b.Accounts[6].Lock).Do(bg, rwulock.Write, noWork))
 		require.ErrorIs(t, table.Of(&a.Lock).Do(bg, rwulock.Read, noWork), ErrInconsistent)
 		require.EqualValues(t, -1, a.Balance)
+		require.NoError(t, table.Recover(bg)) // a recovery wakes the waiters before it frees the records
 
 		var repaired string
 		again, healing := embedded[book](t, path, EmbedOptions{AllTracked: true, Repair: func(_ context.Context, name string) error {

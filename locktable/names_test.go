@@ -254,6 +254,7 @@ func TestRepairFunction(t *testing.T) {
 	require.Panics(t, func() { _, _ = f.Lock(bg, rwulock.Read, "aaron", "alice") })
 
 	outcome = nothing
+	require.NoError(t, f.Recover(bg))
 	h, ok, err := f.TryLock(rwulock.Read, "alice")
 	require.True(t, ok, err)
 	require.Equal(t, rwulock.Read, h.Mode())
@@ -265,6 +266,7 @@ func TestRepairFunction(t *testing.T) {
 	dead.Kill()
 	require.NoError(t, f.lock("fair").Write(bg, nothing))
 	require.Equal(t, []string{"alice", "alice", "alice", "fair[0]"}, repaired)
+	require.NoError(t, f.Recover(bg)) // a recovery wakes the waiters before it frees the records
 	f.requireIdle()
 }
 
