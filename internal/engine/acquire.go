@@ -130,6 +130,11 @@ func (h Hold) upgrade(ctx context.Context, op *word.Op, r Request) (bool, error)
 	if h.Mode() == 0 {
 		return false, fmt.Errorf("%s: %w", op.Name, word.ErrNotHeld)
 	}
+	if h.Lock().State() == op.Drop && !h.group.table.refusing.Load() { // it is alone, and needs no waiter
+		if ok, err := h.step(op); ok || err != nil {
+			return ok, err
+		}
+	}
 	w := waiter{Lock: h.Lock(), Request: r, op: op, kind: wantsUpgrade, hold: h}
 	return w.run(ctx)
 }
