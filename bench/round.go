@@ -100,23 +100,21 @@ func (r *rig) check(t *tally) error {
 		return errors.New("the worker's critical section is not the harness's")
 	case left != 0:
 		return fmt.Errorf("a lock was left as %v", left)
-	case t.Ops == 0:
-		return errors.New("no worker ran: -duration is too short for this machine")
 	}
 	return nil
 }
 
-// measure is round on warm workers. It discards a round in which a JIT compiler
-// ran for more than a hundredth of the time.
+// measure is round on warm workers. It discards a round in which no worker ran, or
+// a JIT compiler did for more than a hundredth of the time.
 func (r *rig) measure(p arena.Params, d time.Duration, parts ...part) *tally {
 	r.warmUp(p, parts)
 	for tries := 1; ; tries++ {
 		t := r.round(p, d, parts)
-		if t.Compiling <= max(1, d.Milliseconds()/100) || r.err() != nil {
+		if t.Ops > 0 && t.Compiling <= max(1, d.Milliseconds()/100) || r.err() != nil {
 			return t
 		}
 		if tries == 30 {
-			r.fail(errors.New("the JIT compiler does not come to rest"))
+			r.fail(errors.New("no worker runs within -duration, or the JIT compiler does not come to rest"))
 		}
 	}
 }
