@@ -101,28 +101,34 @@ func (w *waiter) slot() *atom.Uint64 {
 }
 
 // spin makes attempts for about as long as a sleep and a wake-up would take.
-func (w *waiter) spin() (ok bool, err error) {
+func (w *waiter) spin(ctx context.Context) (ok bool, err error) {
 	if w.kind.watches() || w.timer.Counted() || atom.Simulated {
 		return false, nil
 	}
 	sys := w.group.table.sys
 	// The holder, or a waiter that was woken, may need this very core.
-	for end := sys.now() + min(spinFor, w.timer.Left()); ; cpu.Yield() {
+	for end := sys.now() + spinFor; ; cpu.Yield() {
 		for backoff := new(wait.Backoff); !ok && err == nil && backoff.Spin(); {
 			ok, err = w.attempt()
 		}
 		outranked := w.entry == nil && w.line().gate.Load() != 0
-		if ok || err != nil || outranked || sys.now() >= end || clock.Fake() {
+		if ok || err != nil || outranked || sys.now() >= end || w.hurried(ctx) || clock.Fake() {
 			return ok, err
 		}
 	}
+}
+
+// hurried reports whether the wait is to end too soon for more spinning.
+func (w *waiter) hurried(ctx context.Context) bool {
+	deadline, ok := ctx.Deadline()
+	return ok && time.Until(deadline) < spinFor || w.timer.Left() < spinFor || ctx.Err() != nil
 }
 
 func (w *waiter) wait(ctx context.Context) (ok bool, err error) {
 	t, counters := w.group.table, w.group.counters
 	w.timer, w.began = budget.Start(ctx, budget.Limit(w.Limit)), t.sys.now()
 	if !w.group.Fair {
-		ok, err = w.spin()
+		ok, err = w.spin(ctx)
 	}
 	if !ok && err == nil {
 		ok, err = w.queue(ctx)
@@ -145,7 +151,7 @@ func (w *waiter) queue(ctx context.Context) (ok bool, err error) {
 		shown := w.entry.shown.Load() != 0
 		if shown && eager { // while its place is still woken, which spares releasers the trouble
 			if ok, err = w.attempt(); !ok && err == nil {
-				ok, err = w.spin()
+				ok, err = w.spin(ctx)
 			}
 			if ok || err != nil {
 				return ok, err
