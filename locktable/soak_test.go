@@ -120,6 +120,9 @@ func (r *record) repair() error {
 // round is one random use of a lock.
 func (b bank) round(way int, random *rand.Rand, me uint64) error {
 	r, ctx, dwell := &b.records[way], bg, random.Uint32N(40)
+	if random.IntN(128) == 0 { // long enough to outlast a waiter's spin
+		dwell = 10_000
+	}
 	if random.IntN(16) == 0 {
 		var cancel func()
 		ctx, cancel = context.WithTimeout(bg, time.Duration(random.IntN(50_000)))
