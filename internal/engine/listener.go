@@ -30,7 +30,7 @@ func (t *Table) signal(home *block) {
 // looks for the dead.
 func (t *Table) listen() {
 	defer t.exit()
-	for {
+	for last := uint32(0); ; {
 		// A waker sets a bit and then reads the futex. This does the opposite, so one
 		// of the two sees the other.
 		v := t.home.futex.Or(1) | 1
@@ -39,9 +39,12 @@ func (t *Table) listen() {
 		}
 		t.home.heartbeat.Store(uint64(t.sys.wall()))
 		t.checkForDead()
-		// Goroutines that are queued behind this one would otherwise have to wait for the
-		// runtime to notice that its thread is blocked.
-		runtime.Gosched()
+		// Goroutines that it has woken would otherwise have to wait for the runtime to notice
+		// that its thread is blocked. Yielding on every beat would triple an idle wait's CPU.
+		if v != last {
+			runtime.Gosched()
+		}
+		last = v
 		t.sys.sleep(&t.home.futex, v, t.untilNextCheck())
 	}
 }
