@@ -118,7 +118,7 @@ func (a *app) warn(ctx context.Context, text string) {
 	if a.json {
 		_ = stderr.json(map[string]string{"warning": text})
 	} else {
-		stderr.line("seglock: %s", strings.ReplaceAll(text, context.DeadlineExceeded.Error(), "time ran out"))
+		stderr.line("seglock: %s", text)
 	}
 	_ = stderr.Flush() // the work goes on without it
 }
@@ -132,7 +132,7 @@ func (a *app) complain(err error) {
 			Code  int    `json:"code"`
 		}{text, codeOf(err)})
 	} else {
-		stderr.line("seglock: %s", text)
+		stderr.line("seglock: %s", strings.ReplaceAll(text, context.DeadlineExceeded.Error(), "time ran out"))
 	}
 	_ = stderr.Flush() // there is nowhere left to complain
 }

@@ -54,6 +54,7 @@ func TestJobMakesItsFileAndTakesOneWriteLock(t *testing.T) {
 
 		refusal := seglock(t, 1, job(path, "-n")...)
 		assert.Empty(t, refusal.stdout)
+		assert.Contains(t, refusal.stderr, "time ran out")
 		assert.Contains(t, refusal.stderr, fmt.Sprint("held by process ", c.Cmd.Process.Pid))
 		seglock(t, exitTimeout, job(path, "--timeout=0")...)
 		assert.Equal(t, result{0, "ran\n", ""}, seglock(t, 0, job(path, "-n", "--name", "any [name] at all[1]")...))
