@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"runtime"
 	"unsafe"
 
 	"github.com/seglock/seglock/internal/chronicle"
@@ -117,8 +116,7 @@ func (m *Map) GlobalOffset() int64 { return m.data.GlobalAt }
 
 // GlobalState returns the state of the global lock, also on a read-only map.
 func (m *Map) GlobalState() rwulock.State {
-	defer runtime.KeepAlive(m)
-	return rwulock.State(wordAt(m.data.Mem, m.data.GlobalAt).Load())
+	return m.stateOf(GlobalSegment)
 }
 
 // wordAt returns a lock word. Slicing checks the bounds, and the header's reader has

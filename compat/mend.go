@@ -243,7 +243,7 @@ func (r *repairer) awaitWriters(ctx context.Context) (bool, error) {
 		planned[l.Segment] = r.DryRun && l.Left == ""
 	}
 	deadline := time.Now().Add(r.Observation)
-	for index := GlobalSegment; index < r.m.header.Segments; index++ {
+	for _, index := range r.m.allLocks() {
 		for !planned[index] && r.m.stateOf(index)&exclusive != 0 {
 			if err := pause(ctx, 100*time.Microsecond); err != nil || time.Now().After(deadline) {
 				return false, err
