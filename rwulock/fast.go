@@ -32,6 +32,20 @@ func unlock(w *word.Word, from uint64, op *word.Op, slow func(*word.Word, *word.
 	return slow(w, op)
 }
 
+func readLock(ctx context.Context, w *word.Word, slow func(context.Context, *word.Word, *word.Op) error) error {
+	if w.TakeRead() {
+		return nil
+	}
+	return slow(ctx, w, &word.ReadLock)
+}
+
+func readUnlock(w *word.Word, slow func(*word.Word, *word.Op) error) error {
+	if w.DropRead() {
+		return nil
+	}
+	return slow(w, &word.ReadUnlock)
+}
+
 // The write lock's three are all 32 bits wide: a CAS of another width than the one
 // before it stalls the CPU.
 
@@ -70,4 +84,19 @@ func (h *Handle) unlock(from uint64, op *word.Op, slow func(*wait.Handle, *word.
 		return nil
 	}
 	return slow(h.inner(), op)
+}
+
+func (h *Handle) readLock(ctx context.Context, slow func(*wait.Handle, context.Context, *word.Op) error) error {
+	in := h.inner()
+	if !in.Gate.Closed() && in.Word.TakeRead() {
+		return nil
+	}
+	return slow(in, ctx, &word.ReadLock)
+}
+
+func (h *Handle) readUnlock(slow func(*wait.Handle, *word.Op) error) error {
+	if h.inner().Word.DropRead() {
+		return nil
+	}
+	return slow(h.inner(), &word.ReadUnlock)
 }

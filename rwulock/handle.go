@@ -36,12 +36,12 @@ func (h *Handle) TryReadLock() (bool, error) { return h.inner().Try(&word.ReadLo
 
 // ReadLock is [Lock.ReadLock].
 func (h *Handle) ReadLock(ctx context.Context) error {
-	return h.lock(ctx, 0, word.Reader, &word.ReadLock, (*wait.Handle).Acquire)
+	return h.readLock(ctx, (*wait.Handle).Acquire)
 }
 
 // ReadUnlock is [Lock.ReadUnlock].
 func (h *Handle) ReadUnlock() error {
-	return h.unlock(word.Reader, &word.ReadUnlock, (*wait.Handle).Do)
+	return h.readUnlock((*wait.Handle).Do)
 }
 
 // TryUpdateLock is [Lock.TryUpdateLock].

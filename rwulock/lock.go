@@ -48,12 +48,12 @@ func (l *Lock) TryReadLock() (bool, error) {
 
 // ReadLock waits for a read lock.
 func (l *Lock) ReadLock(ctx context.Context) error {
-	return lock(ctx, &l.w, 0, word.Reader, &word.ReadLock, wait.Acquire)
+	return readLock(ctx, &l.w, wait.Acquire)
 }
 
 // ReadUnlock releases one read lock.
 func (l *Lock) ReadUnlock() error {
-	return unlock(&l.w, word.Reader, &word.ReadUnlock, (*word.Word).Do)
+	return readUnlock(&l.w, (*word.Word).Do)
 }
 
 // TryUpdateLock takes the update lock unless an updater or a writer holds the

@@ -35,6 +35,7 @@ func TestHotMethodsInline(t *testing.T) {
 	} {
 		require.Contains(t, out, "can inline (*Lock)."+method+"\n")
 	}
+	require.Contains(t, out, "can inline (*Handle).ReadLock\n")
 }
 
 func TestVetReportsACopy(t *testing.T) {

@@ -47,9 +47,14 @@ func (w *Word) Unwanted() bool { return atom.LoadHigh(&w.Uint64) == 0 }
 // never because it lost a race. Unless it returns true, it changed nothing.
 func (w *Word) Step(op *Op) (bool, error) {
 	// Readers among readers come here all the time.
-	if s := w.Load(); Fast && s-1 < Readers-1 &&
-		(op == &ReadLock && w.CompareAndSwap(s, s+1) || op == &ReadUnlock && w.CompareAndSwap(s, s-1)) {
-		return true, nil
+	if s := w.Load(); Fast && s < Readers {
+		if op == &ReadLock && w.CompareAndSwap(s, s+1) {
+			return true, nil
+		}
+		if op == &ReadUnlock && s != 0 && w.CompareAndSwap(s, s-1) {
+			noteOverlap(s - 1)
+			return true, nil
+		}
 	}
 	for {
 		s := w.Load()
