@@ -26,3 +26,7 @@ func Wait(ctx context.Context, d time.Duration) {
 	case <-ctx.Done():
 	}
 }
+
+// Tick reads the clock for a spinner. Each reading counts for 10 ns at least, so
+// that a spin ends even where the clock is coarse or, as in synctest, stands still.
+func Tick(last time.Duration) time.Duration { return max(Now(), last+10) }

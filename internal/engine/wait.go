@@ -108,7 +108,7 @@ func (w *waiter) spin(ctx context.Context) (ok bool, err error) {
 	sys := w.group.table.sys
 	// The holder, or a waiter that was woken, may need this very core.
 	for end := sys.now() + spinFor; ; cpu.Yield() {
-		for backoff := new(wait.Backoff); !ok && err == nil && backoff.Spin(); {
+		for b := new(backoff); !ok && err == nil && b.spin(); {
 			ok, err = w.attempt()
 		}
 		outranked := w.entry == nil && w.line().gate.Load() != 0

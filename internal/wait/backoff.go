@@ -1,38 +1,44 @@
 package wait
 
 import (
-	"math/rand/v2"
+	"sync"
 	"time"
-
-	"github.com/seglock/seglock/internal/clock"
-	"github.com/seglock/seglock/internal/cpu"
 )
 
-// Moving a lock and its data to another core costs several cache misses, more than
-// a short section does. A waiter that stays away lets the holder run from its cache.
+// Moving a lock and its data to another core costs several cache misses. Where that is
+// more than a section and the work after it, a waiter does best to back off and let the
+// holder run from its cache. Anywhere else backing off only idles the lock. What tells
+// the two apart is the run: the time from one wait of a processor to its next.
 const (
-	firstDelay = 400 * time.Nanosecond // about two such moves
-	backOffFor = 8 * time.Microsecond  // more would show in the tail of the waits
+	backOffFor = 4 * time.Microsecond // more would show in the tail of the waits
+	shortRun   = 1500 * time.Nanosecond
+	longRun    = 8 * backOffFor // more than the back-offs of others explain
 )
 
-// A Backoff spaces out the first attempts of one wait. Its zero value is ready.
-type Backoff struct{ spent time.Duration }
-
-// Spin spins for a random time that doubles from call to call. After about ten
-// microseconds in all it returns false at once: it is time to wait in another way.
-func (b *Backoff) Spin() bool {
-	if b.spent >= backOffFor {
-		return false
-	}
-	d := firstDelay + b.spent
-	b.spent += d
-	now := clock.Now()
-	for end := now + d/2 + rand.N(d/2); now < end; now = tick(now) {
-		cpu.Pause(1)
-	}
-	return true
+// A history is what a processor remembers of its waits, while they are for one lock.
+type history struct {
+	lock   uintptr
+	ended  time.Duration // the last wait
+	hot    bool          // from a short run to a long one
+	earned time.Duration
 }
 
-// tick reads the clock for a spinner. Each reading counts for 10 ns at least, so
-// that a spin ends even where the clock is coarse or, as in synctest, stands still.
-func tick(last time.Duration) time.Duration { return max(clock.Now(), last+10) }
+var histories = sync.Pool{New: func() any { return new(history) }}
+
+// backOff returns how long a wait that begins now is to leave the lock alone. Readers
+// do well side by side, so only a wait that involves none can find a lock hot.
+func (h *history) backOff(lock uintptr, readers bool, now time.Duration) time.Duration {
+	ran := max(now-h.ended, 0)
+	h.hot = lock == h.lock && (ran < shortRun && !readers || h.hot && ran < longRun)
+	if h.lock = lock; !h.hot {
+		h.earned = 0
+		return 0
+	}
+	// A waiter gives back the runs that the others' back-offs gave it. Beside a JVM, which
+	// never backs off, runs stay short and earn little, or the JVM would have the lock to itself.
+	if h.earned += min(max(ran-shortRun/2, 0), backOffFor); h.earned < backOffFor {
+		return 0
+	}
+	h.earned -= backOffFor
+	return backOffFor
+}

@@ -42,9 +42,9 @@ func (h *Handle) Passed(ctx context.Context) error {
 		}
 	}
 	_ = h.Word.Do(&word.WriteUnlock) // the next attempt reports a broken word
-	var b Backoff
-	for end := clock.Now() + offer; !behind && onOffer(h.Word) && clock.Now() < end && ctx.Err() == nil; {
-		if !b.Spin() {
+	began := clock.Now()
+	for now := began; !behind && onOffer(h.Word) && now-began < offer && ctx.Err() == nil; now = clock.Tick(now) {
+		if now-began > round { // a spinner would have taken it
 			clock.Wait(ctx, shortestSleep)
 		}
 	}

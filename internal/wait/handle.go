@@ -111,17 +111,21 @@ func AcquireWrite(ctx context.Context, w *word.Word, taken bool) error {
 	return h.Acquire(ctx, &word.WriteLock)
 }
 
-// Acquire is Handle.Acquire for a plain lock with default settings.
+// Acquire is Handle.Acquire for a plain lock with default settings. The write lock
+// needs AcquireWrite.
 //
 //go:noinline
 func Acquire(ctx context.Context, w *word.Word, op *word.Op) error {
+	if ok, err := w.Step(op); ok || err != nil {
+		return err
+	}
 	h := Handle{Word: w, Gate: &Unowned}
-	return h.Acquire(ctx, op)
+	return h.wait(ctx, op, false)
 }
 
 // plain reports whether the caller's choices leave room for nothing but polling.
 func (h *Handle) plain(t *budget.Timer) bool {
-	return h.Strategy != nil || t.Counted() || t.Left() < firstSpin+2*backOffFor
+	return h.Strategy != nil || t.Counted() || t.Left() < backOffFor+2*round
 }
 
 // Acquire makes attempts at op until one succeeds or the wait must end.

@@ -2,13 +2,10 @@ package wait
 
 import (
 	"context"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/seglock/seglock/internal/budget"
 	"github.com/seglock/seglock/internal/clock"
-	"github.com/seglock/seglock/internal/cpu"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/timeout"
 	"github.com/seglock/seglock/yield"
@@ -16,15 +13,12 @@ import (
 
 // docs/performance.md shows what is lost without each part of a wait.
 const (
-	// The first spin lasts about as long as a sleep and a wake-up would.
-	firstSpin = 100 * time.Microsecond
-	// A holder that takes longer than this may have lost its core, to the spinner.
-	yieldEvery = 15 * time.Microsecond
-
 	// A sleep is an eighth of the time waited, which bounds the lag that it adds. Below
 	// the shortest, waking costs more than it saves. The longest sees a release in 5 ms.
 	shortestSleep = 60 * time.Microsecond
-	longestSleep  = 4 * time.Millisecond
+	longestSleep  = 4500 * time.Microsecond
+	// From here on the watcher's polls lag by no more than that, in the median.
+	watchAfter = 24 * time.Millisecond
 )
 
 var adaptive = yield.Adaptive()
@@ -43,9 +37,6 @@ type waiter struct {
 	fake       bool // it is in a synctest bubble
 }
 
-// lastWait is when the last wait on each processor ended.
-var lastWait = sync.Pool{New: func() any { return new(time.Duration) }}
-
 // wait returns nil with the lock held. If behind is set, it goes straight to the queue.
 func (w *waiter) wait(behind bool) error {
 	limited := w.Limit != timeout.Limit{}
@@ -55,47 +46,26 @@ func (w *waiter) wait(behind bool) error {
 			w.Strategy = adaptive
 		}
 	}
-	key := queueKey{w.Word, w.op}
-	if w.Strategy == nil && !behind {
-		if ok, err := w.contend(key); ok || err != nil {
+	spins := w.Strategy == nil && !behind
+	if spins {
+		if ok, err := w.firstRound(); ok || err != nil {
 			return err
 		}
 	}
 	if !limited && w.Strategy == nil {
 		w.timer = budget.Start(w.ctx, budget.Limit(w.Limit))
 	}
+	key := queueKey{w.Word, w.op}
+	if spins && !key.occupied() { // or else spinning has not helped those
+		if ok, err := w.spin(); ok || err != nil {
+			return err
+		}
+	}
 	// A bubble must share no channel with the goroutines outside it.
 	if w.fake = clock.Fake(); w.fake || w.Strategy != nil {
 		return w.poll()
 	}
 	return w.pollInTurn(key)
-}
-
-// contend is the part of a wait that stays on the CPU, and is all that most need.
-func (w *waiter) contend(key queueKey) (ok bool, err error) {
-	last := lastWait.Get().(*time.Duration)
-	defer func() {
-		*last = clock.Now()
-		lastWait.Put(last)
-	}()
-	// It backs off for about half as long as it has run since its last wait, at most.
-	// Otherwise a JVM, which never backs off, would have the lock nearly all the time.
-	ran := max(clock.Now()-*last, 0)
-	for b := (Backoff{}); b.spent <= ran/2 && b.Spin(); {
-		if ok, err = w.try(); ok || err != nil {
-			return ok, err
-		}
-		if w.Word.Load()&word.Readers != 0 { // they may never all leave unless it registers
-			break
-		}
-	}
-	if key.occupied() { // spinning has not helped those
-		return false, nil
-	}
-	if err = w.register(); err != nil {
-		return false, err
-	}
-	return w.spin(firstSpin)
 }
 
 // poll is the specification's time-limited procedure, from its second step on.
@@ -113,7 +83,11 @@ func (w *waiter) poll() error {
 		if w.admitReaders(); w.Gate.Closed() {
 			return closedError(w.op)
 		}
-		ok, err := w.spinAlone(min(spin, progress.Left))
+		attempt := w.try
+		if spin {
+			attempt = w.spinAlone
+		}
+		ok, err := attempt()
 		if l, learns := w.Strategy.(yield.Learner); ok && learns {
 			progress.Elapsed = clock.Now() - began
 			w.report(l, progress)
@@ -124,10 +98,9 @@ func (w *waiter) poll() error {
 	}
 }
 
-// pause passes the time until the next attempts, and returns how long they may go
-// on. A holder that relocks leaves a gap that only a spinner can hit, so each sleep
-// earns some spinning.
-func (w *waiter) pause(p yield.Wait) (spin time.Duration) {
+// pause passes the time until the next attempt, and reports whether that is to be a spin.
+// A holder that relocks leaves a gap that only a spinner can hit.
+func (w *waiter) pause(p yield.Wait) (spin bool) {
 	d := min(max(p.Elapsed/8, shortestSleep), longestSleep)
 	switch {
 	case w.Strategy != nil:
@@ -135,49 +108,14 @@ func (w *waiter) pause(p yield.Wait) (spin time.Duration) {
 		if w.Strategy.Yield(w.ctx, p); w.fake && clock.Now() == before { // it moves only for sleepers
 			clock.Wait(w.ctx, min(d, p.Left))
 		}
+		return false
 	case w.queued && p.Attempts == 1: // the one before it has only just got the lock
-		return firstSpin
-	case w.fake:
+		return true
+	case w.fake || p.Elapsed < watchAfter:
 		clock.Wait(w.ctx, min(d, p.Left))
-	case d < longestSleep:
-		clock.Wait(w.ctx, min(d, p.Left))
-		return d / 2
-	case w.watch():
-		return watchedSpin
+		return !w.fake
 	}
-	return 0
-}
-
-var spinning atomic.Bool
-
-// spinAlone is spin, but allows a process one long spin at a time. The heads of a
-// thousand queues would otherwise hold up all its other goroutines.
-func (w *waiter) spinAlone(d time.Duration) (bool, error) {
-	if d > firstSpin {
-		if spinning.Swap(true) {
-			return w.try()
-		}
-		defer spinning.Store(false)
-	}
-	return w.spin(d)
-}
-
-// spin makes attempts for d, or just one if d is zero.
-func (w *waiter) spin(d time.Duration) (bool, error) {
-	began := clock.Now()
-	for now, yieldAt := began, began+yieldEvery; ; now = tick(now) {
-		if ok, err := w.try(); ok || err != nil || now-began >= d {
-			return ok, err
-		}
-		if w.Word.Pounce(w.step()) {
-			w.registered = false
-			return true, nil
-		}
-		if cpu.Pause(1); now >= yieldAt {
-			cpu.Yield()
-			yieldAt = now + yieldEvery
-		}
-	}
+	return w.watch()
 }
 
 // step returns the transition that the waiter needs, which also deregisters it.

@@ -10,7 +10,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/seglock/seglock/internal/budget"
 	"github.com/seglock/seglock/internal/clock"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/timeout"
@@ -77,7 +76,7 @@ func TestLagIsAnEighthOfTheWait(t *testing.T) {
 			require.NoError(t, h.WriteUnlock())
 			released := time.Now()
 			require.NoError(t, <-done)
-			require.LessOrEqual(t, time.Since(released), min(max(hold/8, 60*time.Microsecond), 4*time.Millisecond), hold)
+			require.LessOrEqual(t, time.Since(released), min(max(hold/8, 60*time.Microsecond), 4500*time.Microsecond), hold)
 			require.Equal(t, word.Reader, h.Load())
 		})
 	}
@@ -113,16 +112,6 @@ func TestClosingEndsAWait(t *testing.T) {
 		h.Gate.Close()
 		require.Equal(t, word.Reader, h.Load())
 		require.ErrorIs(t, <-done, ErrClosed)
-	})
-}
-
-func TestABackoffDoublesAndEnds(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		var spent []time.Duration
-		for b := (Backoff{}); b.Spin(); {
-			spent = append(spent, b.spent)
-		}
-		require.Equal(t, []time.Duration{400, 1200, 2800, 6000, 12400}, spent)
 	})
 }
 
@@ -174,7 +163,8 @@ func TestAQueueServesInOrderUnderOneRegistration(t *testing.T) {
 		leaving, leave := context.WithCancel(t.Context())
 		var all sync.WaitGroup
 		for i, ctx := range []context.Context{leaving, t.Context(), leaving, t.Context(), t.Context()} {
-			w := &waiter{Handle: *h, ctx: ctx, op: key.op, timer: budget.Start(ctx, budget.Limit{}), fake: true}
+			w := waiterFor(ctx, h, key.op)
+			w.fake = true
 			all.Go(func() {
 				if w.pollInTurn(key) == nil {
 					served <- i
@@ -198,7 +188,8 @@ func TestAQueueServesInOrderUnderOneRegistration(t *testing.T) {
 func TestQueuedWritersAdmitReadersInTheFairPeriod(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		h := handleIn(0)
-		w := &waiter{Handle: *h, ctx: t.Context(), op: &word.WriteLock, timer: budget.Start(t.Context(), budget.Limit{}), queued: true}
+		w := waiterFor(t.Context(), h, &word.WriteLock)
+		w.queued = true
 		require.NoError(t, w.register())
 		sleepUntilFair()
 		go w.admitReaders()
@@ -212,7 +203,7 @@ func TestQueuedWritersAdmitReadersInTheFairPeriod(t *testing.T) {
 func TestTheWatcherWakesAWaiterAndThenEnds(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		h, began := handleIn(word.Write), time.Now()
-		w := &waiter{Handle: *h, ctx: t.Context(), op: &word.ReadLock, timer: budget.Start(t.Context(), budget.Limit{})}
+		w := waiterFor(t.Context(), h, &word.ReadLock)
 		require.True(t, w.watch())
 		require.Equal(t, spinEvery*longestSleep, time.Since(began), "it is woken to spin")
 

@@ -1,0 +1,34 @@
+package engine
+
+import (
+	"math/rand/v2"
+	"time"
+
+	"github.com/seglock/seglock/internal/clock"
+	"github.com/seglock/seglock/internal/cpu"
+)
+
+// Moving a lock and its data to another core costs several cache misses, more than
+// a short section does. A waiter that stays away lets the holder run from its cache.
+const (
+	firstDelay = 400 * time.Nanosecond // about two such moves
+	backOffFor = 8 * time.Microsecond  // more would show in the tail of the waits
+)
+
+// A backoff spaces out the first attempts of one wait. Its zero value is ready.
+type backoff struct{ spent time.Duration }
+
+// spin spins for a random time that doubles from call to call. After about ten
+// microseconds in all it returns false at once: it is time to wait in another way.
+func (b *backoff) spin() bool {
+	if b.spent >= backOffFor {
+		return false
+	}
+	d := firstDelay + b.spent
+	b.spent += d
+	now := clock.Now()
+	for end := now + d/2 + rand.N(d/2); now < end; now = clock.Tick(now) {
+		cpu.Pause(1)
+	}
+	return true
+}

@@ -1,0 +1,48 @@
+package wait
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+)
+
+const µs = time.Microsecond
+
+// backOffs returns the back-off of the wait that follows each run. The waits go round the
+// given number of locks.
+func backOffs(locks int, readers bool, runs ...time.Duration) (all []time.Duration) {
+	h := history{lock: 1}
+	for i, ran := range runs {
+		now := h.ended + ran
+		d := h.backOff(uintptr(1+i%locks), readers, now)
+		h.ended, all = now+d, append(all, d)
+	}
+	return all
+}
+
+func TestAWaiterOnAHotLockGivesBackWhatItWasGiven(t *testing.T) {
+	require.Equal(t, []time.Duration{0, 4 * µs, 4 * µs, 0, 4 * µs, 0, 0}, backOffs(1, false, µs, 5*µs, 5*µs, µs, 30*µs, 40*µs, 5*µs))
+}
+
+func TestNoBackOffWhereItWouldIdleTheLock(t *testing.T) {
+	hot, none := slices.Repeat([]time.Duration{µs, 5 * µs}, 50), make([]time.Duration, 100)
+	require.NotEqual(t, none, backOffs(1, false, hot...))
+	require.Equal(t, none, backOffs(1, true, hot...), "among readers")
+	require.Equal(t, none, backOffs(2, false, hot...), "on several locks")
+	require.Equal(t, none, backOffs(1, false, slices.Repeat([]time.Duration{2 * µs, 5 * µs}, 50)...), "with longer sections")
+}
+
+func TestLittleBackOffBesideARivalThatMakesNone(t *testing.T) {
+	var total time.Duration
+	for _, d := range backOffs(1, false, slices.Repeat([]time.Duration{µs}, 1600)...) {
+		total += d
+	}
+	require.Equal(t, 400*µs, total)
+}
+
+// A bubble's clock and the real one take turns in one history.
+func TestAClockThatJumpsBackEarnsNoDebt(t *testing.T) {
+	require.Equal(t, []time.Duration{0, 4 * µs}, backOffs(1, false, -time.Hour, 5*µs))
+}
