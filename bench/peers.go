@@ -44,6 +44,6 @@ func (p peer) alone(pool, job string) part {
 func suites() []suite {
 	return []suite{
 		programsSuite(), uncontendedSuite(), sectionSuite(), contendedSuite(), mixedSuite(), relockSuite(),
-		readersSuite(), lagSuite(), wakeSuite(), idleSuite(), crowdSuite(), queueSuite(), mapSuite(), openSuite(), sizeSuite(),
+		readersSuite(), blockingSuite(), lagSuite(), wakeSuite(), idleSuite(), crowdSuite(), queueSuite(), mapSuite(), openSuite(), sizeSuite(),
 	}
 }

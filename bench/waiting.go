@@ -84,6 +84,19 @@ func relockSuite() suite {
 	return s
 }
 
+func blockingSuite() suite {
+	s := suite{
+		name: "blocking", metrics: []metric{opTime}, maxRepeats: 3,
+		about: "Goroutines of one process sleep for a millisecond under the write lock, as if for I/O, and for one without it.",
+	}
+	for _, p := range []peer{ours, rwmutex} {
+		s.add("8-writers", p, func(r *rig) []float64 {
+			return []float64{r.measure(arena.Params{}, r.duration, slices.Repeat([]part{p.part(0, "block")}, 8)...).nsPerOp()}
+		})
+	}
+	return s
+}
+
 func handOver(hold time.Duration, holder, follower part) func(*rig) []float64 {
 	return func(r *rig) []float64 {
 		t := r.measure(arena.Params{Hold: int64(hold)}, r.duration, holder, follower)

@@ -73,6 +73,26 @@ func probe(ctx context.Context, a *arena.Arena, s *arena.Slot, lock func(context
 	return n
 }
 
+func (w *worker) block(lock string, slot int) func() int64 {
+	take, release := w.rwmutex.Lock, w.rwmutex.Unlock
+	if lock != "rwmutex" {
+		l := w.open(lock, slot)
+		take, release = func() { must(l.WriteLock(context.Background())) }, func() { must(l.WriteUnlock()) }
+	}
+	m := w.newMix(slot)
+	return func() (n int64) {
+		for ; w.Running(); n++ {
+			take()
+			next, digest := m.prepare(&w.Data)
+			time.Sleep(time.Millisecond)
+			m.publish(&w.Data, next, digest)
+			release()
+			time.Sleep(time.Millisecond)
+		}
+		return n
+	}
+}
+
 // parked is a crowd of waiting goroutines.
 type parked struct {
 	done   sync.WaitGroup

@@ -19,6 +19,7 @@
 //	section              the critical section, with no lock
 //	contend              read or advance the counter under the lock
 //	program              the same on a random shard, then work for a random time
+//	block                sleep for a millisecond under the write lock, and for one without
 //	probe                every millisecond, time the taking of the read (update, write) lock
 //	hold, follow         hand the lock over, and time its passage
 //	get, put, put-remove look up, overwrite, or insert and remove a map's keys
@@ -144,6 +145,8 @@ func (w *worker) loop(job, lock string, slot int) func() {
 		run = w.contend(lock, slot)
 	case "program":
 		run = w.program(lock, slot)
+	case "block":
+		run = w.block(lock, slot)
 	case "probe", "probe-updating", "probe-writing":
 		take, release := inMode(w.open(lock, slot), job)
 		run = func() int64 { return probe(ctx, a, s, take, release) }
