@@ -10,6 +10,7 @@ import (
 
 // Moving a lock and its data to another core costs several cache misses, more than
 // a short section does. A waiter that stays away lets the holder run from its cache.
+// Package wait's way, to spin at once unless a lock is hot, is slower in a table.
 const (
 	firstDelay = 400 * time.Nanosecond // about two such moves
 	backOffFor = 8 * time.Microsecond  // more would show in the tail of the waits
