@@ -8,8 +8,9 @@ import (
 )
 
 // Each hot method is one CAS for a lock that nobody else wants, and one call for
-// every other case. The slow function is a parameter because the inliner charges
-// a third as much for calling one, and that is what lets the methods inline.
+// every other case, or where word.TakeRead does not bet. The slow function is a
+// parameter because the inliner charges a third as much for calling one, and that
+// is what lets the methods inline.
 
 func try(w *word.Word, from, to uint64, op *word.Op, slow func(*word.Word, *word.Op) (bool, error)) (bool, error) {
 	if word.Fast && w.CompareAndSwap(from, to) {

@@ -20,7 +20,7 @@ type history struct {
 	lock   uintptr
 	ended  time.Duration // the last wait
 	hot    bool          // from a short run to a long one
-	earned time.Duration
+	earned time.Duration // towards the next back-off
 }
 
 var histories = sync.Pool{New: func() any { return new(history) }}
@@ -28,15 +28,21 @@ var histories = sync.Pool{New: func() any { return new(history) }}
 // backOff returns how long a wait that begins now is to leave the lock alone. Readers
 // do well side by side, so only a wait that involves none can find a lock hot.
 func (h *history) backOff(lock uintptr, readers bool, now time.Duration) time.Duration {
-	ran := max(now-h.ended, 0)
-	h.hot = lock == h.lock && (ran < shortRun && !readers || h.hot && ran < longRun)
-	if h.lock = lock; !h.hot {
-		h.earned = 0
+	ran := now - h.ended
+	switch {
+	case lock != h.lock || ran > longRun:
+		*h = history{lock: lock}
+	case ran < shortRun && !readers:
+		h.hot = true
+	}
+	if !h.hot {
 		return 0
 	}
-	// A waiter gives back the runs that the others' back-offs gave it. Beside a JVM, which
-	// never backs off, runs stay short and earn little, or the JVM would have the lock to itself.
-	if h.earned += min(max(ran-shortRun/2, 0), backOffFor); h.earned < backOffFor {
+	// A waiter gives back the runs that the others' back-offs gave it. The first part of a
+	// run earns nothing: beside a JVM, which never backs off, runs get little longer, and
+	// more back-off would leave it the lock.
+	h.earned += min(max(ran-shortRun/2, 0), backOffFor)
+	if h.earned < backOffFor {
 		return 0
 	}
 	h.earned -= backOffFor

@@ -13,20 +13,20 @@ import (
 const (
 	// A holder that takes longer than a round may have lost its core, to the spinner.
 	round = 10 * time.Microsecond
-	// A spin outlasts a holder's interruption by Go's runtime, as well as a sleep and
-	// a wake-up. It counts rounds, since the time given to other threads costs nothing.
+	// The first spin outlasts a holder's interruption by Go's runtime. It is counted in
+	// rounds, or a waiter that had yielded its core would come back only to fall asleep.
 	spinRounds = 16
+	spinFor    = spinRounds * round
 )
 
 // firstRound is all that most waits need.
-func (w *waiter) firstRound() (ok bool, err error) {
-	h, now := histories.Get().(*history), clock.Now()
+func (w *waiter) firstRound(h *history) (ok bool, err error) {
+	now := clock.Now()
 	readers := w.op == &word.ReadLock || w.Word.Load()&word.Readers != 0
 	for end := now + h.backOff(w.Word.Addr(), readers, now); now < end; now = clock.Tick(now) {
 		cpu.Pause(1)
 	}
 	h.ended, ok, err = w.spinRound(now)
-	histories.Put(h)
 	return ok, err
 }
 
@@ -49,10 +49,11 @@ func (w *waiter) spinRound(now time.Duration) (last time.Duration, ok bool, err 
 	}
 }
 
-// spin makes rounds of attempts, and stops early if the wait has to end.
-func (w *waiter) spin() (ok bool, err error) {
-	for n := range spinRounds {
-		if _, ok, err = w.spinRound(clock.Now()); ok || err != nil || w.timer.Next() != nil || w.Gate.Closed() {
+// spin goes on for so many rounds and for d at least, unless the wait has to end.
+func (w *waiter) spin(rounds int, d time.Duration) (ok bool, err error) {
+	began := clock.Now()
+	for n, now := 0, began; n < rounds || now-began < d; n, now = n+1, clock.Tick(now) {
+		if now, ok, err = w.spinRound(now); ok || err != nil || w.timer.Next() != nil || w.Gate.Closed() {
 			break
 		}
 		if cpu.Yield(); n == spinRounds/2 {
@@ -64,12 +65,12 @@ func (w *waiter) spin() (ok bool, err error) {
 
 var spinning atomic.Bool
 
-// spinAlone is spin for one waiter of a process at a time, and one attempt for the others.
-// The heads of a thousand queues would otherwise hold up all its goroutines.
-func (w *waiter) spinAlone() (bool, error) {
-	if spinning.Swap(true) {
+// spinAlone makes one attempt, or spins for d if no other head of a queue does.
+// A thousand of them would hold up all the goroutines of their process.
+func (w *waiter) spinAlone(d time.Duration) (bool, error) {
+	if d == 0 || spinning.Swap(true) {
 		return w.try()
 	}
 	defer spinning.Store(false)
-	return w.spin()
+	return w.spin(1, d)
 }

@@ -5,12 +5,15 @@ import (
 	"runtime"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/internal/budget"
+	"github.com/seglock/seglock/internal/clock"
 	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/yield"
 )
 
 func waiterFor(ctx context.Context, h *Handle, op *word.Op) *waiter {
@@ -31,7 +34,7 @@ func TestASpinnerRegistersOnlyToWriteBehindReaders(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			w := waiterFor(t.Context(), handleIn(c.state), c.op)
-			ok, err := w.firstRound()
+			ok, err := w.firstRound(new(history))
 			require.NoError(t, err)
 			require.False(t, ok)
 			require.Equal(t, c.after, w.Load(), c.op.Name)
@@ -39,12 +42,51 @@ func TestASpinnerRegistersOnlyToWriteBehindReaders(t *testing.T) {
 	}
 }
 
+func TestAFirstRoundBacksOffAndIsRemembered(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := waiterFor(t.Context(), handleIn(0), &word.WriteLock)
+		h := &history{lock: w.Word.Addr(), ended: clock.Now(), earned: backOffFor}
+		ok, err := w.firstRound(h)
+		require.NoError(t, err)
+		require.True(t, ok)
+		require.Equal(t, clock.Now()+backOffFor, h.ended)
+	})
+}
+
+func TestEachSleepEarnsAsLongASpinForOneHeadAtATime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		rounds := func() int {
+			w := waiterFor(t.Context(), handleIn(word.Write), &word.ReadLock)
+			ok, err := w.spinAlone(w.pause(yield.Wait{Elapsed: 8 * time.Millisecond, Left: time.Second}))
+			require.NoError(t, err)
+			require.False(t, ok)
+			return w.timer.Attempts()
+		}
+		require.Equal(t, int(time.Millisecond/round), rounds())
+		require.False(t, spinning.Swap(true))
+		defer spinning.Store(false)
+		require.Zero(t, rounds())
+	})
+}
+
+func TestAWriterDoesNotSpinPastItsQueue(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		h := handleIn(word.Waiter)
+		key := queueKey{h.Word, &word.WriteLock}
+		q, _ := key.join()
+		defer key.leave(q)
+		began := time.Now()
+		require.NoError(t, h.wait(t.Context(), key.op, false))
+		require.Equal(t, shortestSleep, time.Since(began))
+	})
+}
+
 func TestASpinStopsOnceTheWaitHasToEnd(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		rounds := func(ctx context.Context, g *Gate) int {
 			w := waiterFor(ctx, handleIn(word.Write), &word.ReadLock)
 			w.Gate = g
-			ok, err := w.spin()
+			ok, err := w.spin(spinRounds, 0)
 			require.NoError(t, err)
 			require.False(t, ok)
 			return w.timer.Attempts()
@@ -65,7 +107,7 @@ func TestASpinLetsAHolderOnItsThreadRun(t *testing.T) {
 	for range spins {
 		h, released := handleIn(word.Write), make(chan error)
 		go func() { released <- h.WriteUnlock() }()
-		ok, err := waiterFor(t.Context(), h, &word.ReadLock).spin()
+		ok, err := waiterFor(t.Context(), h, &word.ReadLock).spin(spinRounds, 0)
 		assert.NoError(t, err)
 		require.NoError(t, <-released)
 		if ok {

@@ -17,7 +17,7 @@ const (
 	// the shortest, waking costs more than it saves. The longest sees a release in 5 ms.
 	shortestSleep = 60 * time.Microsecond
 	longestSleep  = 4500 * time.Microsecond
-	// From here on the watcher's polls lag by no more than that, in the median.
+	// From here on the watcher's polls add less than an eighth too, in the median.
 	watchAfter = 24 * time.Millisecond
 )
 
@@ -46,18 +46,22 @@ func (w *waiter) wait(behind bool) error {
 			w.Strategy = adaptive
 		}
 	}
+	key := queueKey{w.Word, w.op}
+	// As in Passed, a writer keeps behind a queue whose head may be registered.
+	behind = behind || w.op == &word.WriteLock && !w.Word.Unwanted() && key.occupied()
 	spins := w.Strategy == nil && !behind
 	if spins {
-		if ok, err := w.firstRound(); ok || err != nil {
+		h := histories.Get().(*history)
+		ok, err := w.firstRound(h)
+		if histories.Put(h); ok || err != nil {
 			return err
 		}
 	}
 	if !limited && w.Strategy == nil {
 		w.timer = budget.Start(w.ctx, budget.Limit(w.Limit))
 	}
-	key := queueKey{w.Word, w.op}
 	if spins && !key.occupied() { // or else spinning has not helped those
-		if ok, err := w.spin(); ok || err != nil {
+		if ok, err := w.spin(spinRounds, 0); ok || err != nil {
 			return err
 		}
 	}
@@ -83,11 +87,7 @@ func (w *waiter) poll() error {
 		if w.admitReaders(); w.Gate.Closed() {
 			return closedError(w.op)
 		}
-		attempt := w.try
-		if spin {
-			attempt = w.spinAlone
-		}
-		ok, err := attempt()
+		ok, err := w.spinAlone(spin)
 		if l, learns := w.Strategy.(yield.Learner); ok && learns {
 			progress.Elapsed = clock.Now() - began
 			w.report(l, progress)
@@ -98,9 +98,9 @@ func (w *waiter) poll() error {
 	}
 }
 
-// pause passes the time until the next attempt, and reports whether that is to be a spin.
-// A holder that relocks leaves a gap that only a spinner can hit.
-func (w *waiter) pause(p yield.Wait) (spin bool) {
+// pause passes the time until the next attempts, and returns how long they may go on. A
+// holder that relocks leaves a gap that only a spinner can hit, so each sleep earns a spin.
+func (w *waiter) pause(p yield.Wait) (spin time.Duration) {
 	d := min(max(p.Elapsed/8, shortestSleep), longestSleep)
 	switch {
 	case w.Strategy != nil:
@@ -108,14 +108,17 @@ func (w *waiter) pause(p yield.Wait) (spin bool) {
 		if w.Strategy.Yield(w.ctx, p); w.fake && clock.Now() == before { // it moves only for sleepers
 			clock.Wait(w.ctx, min(d, p.Left))
 		}
-		return false
 	case w.queued && p.Attempts == 1: // the one before it has only just got the lock
-		return true
-	case w.fake || p.Elapsed < watchAfter:
+		return spinFor
+	case w.fake:
 		clock.Wait(w.ctx, min(d, p.Left))
-		return !w.fake
+	case p.Elapsed < watchAfter:
+		clock.Wait(w.ctx, min(d, p.Left))
+		return d
+	case w.watch():
+		return spinFor
 	}
-	return w.watch()
+	return 0
 }
 
 // step returns the transition that the waiter needs, which also deregisters it.

@@ -22,8 +22,8 @@ type watch struct {
 }
 
 // At every so many polls the watcher wakes one waiter at random, to spin in case
-// its holder relocks. That costs a process 0.1% of a core.
-const spinEvery = 32
+// its holder relocks. That costs a process 0.2% of a core.
+const spinEvery = 16
 
 // watch sleeps until the watcher wakes the waiter, and then returns true, or until
 // it is time to look at the limit.
