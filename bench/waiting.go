@@ -62,7 +62,7 @@ func readersSuite() suite {
 
 func relockSuite() suite {
 	s := suite{
-		name: "relock", metrics: []metric{medianWait, longest}, maxRepeats: 3,
+		name: "relock", metrics: []metric{medianWait, longest},
 		about: "A JVM or a Go process writes without pause, with sections of the given length. " +
 			"A reader, updater or writer of another process comes every millisecond. One that starves waits until the round ends.",
 	}
@@ -149,7 +149,7 @@ func (r *rig) cpuDuring(w *worker, fn func()) float64 {
 
 func idleSuite() suite {
 	s := suite{
-		name: "idle", metrics: []metric{cpu}, maxRepeats: 1,
+		name: "idle", metrics: []metric{cpu}, maxRepeats: 3,
 		about: "50 writers and 50 readers in one process wait out another's long hold. Their start is counted too.",
 	}
 	for _, p := range []peer{ours, java, glibc, barging} {
