@@ -8,9 +8,9 @@ import (
 )
 
 // Each hot method is one CAS for a lock that nobody else wants, and one call for
-// every other case, or where word.TakeRead does not bet. The slow function is a
-// parameter because the inliner charges a third as much for calling one, and that
-// is what lets the methods inline.
+// every other case. A read leaves that CAS out unless word.Bets. The slow function
+// is a parameter because the inliner charges a third as much for calling one, and
+// that is what lets the methods inline.
 
 func try(w *word.Word, from, to uint64, op *word.Op, slow func(*word.Word, *word.Op) (bool, error)) (bool, error) {
 	if word.Fast && w.CompareAndSwap(from, to) {
@@ -33,18 +33,20 @@ func unlock(w *word.Word, from uint64, op *word.Op, slow func(*word.Word, *word.
 	return slow(w, op)
 }
 
-func readLock(ctx context.Context, w *word.Word, slow func(context.Context, *word.Word, *word.Op) error) error {
-	if w.TakeRead() {
+// These two take the Lock, since &l.w ahead of the test would cost a load of the word, as a nil check.
+
+func (l *Lock) readLock(ctx context.Context, slow func(context.Context, *word.Word, *word.Op) error) error {
+	if word.Bets() && l.w.CompareAndSwap(0, word.Reader) {
 		return nil
 	}
-	return slow(ctx, w, &word.ReadLock)
+	return slow(ctx, &l.w, &word.ReadLock)
 }
 
-func readUnlock(w *word.Word, slow func(*word.Word, *word.Op) error) error {
-	if w.DropRead() {
+func (l *Lock) readUnlock(slow func(*word.Word, *word.Op) error) error {
+	if word.Bets() && l.w.CompareAndSwap(word.Reader, 0) {
 		return nil
 	}
-	return slow(w, &word.ReadUnlock)
+	return slow(&l.w, &word.ReadUnlock)
 }
 
 // The write lock's three are all 32 bits wide: a CAS of another width than the one
@@ -87,17 +89,16 @@ func (h *Handle) unlock(from uint64, op *word.Op, slow func(*wait.Handle, *word.
 	return slow(h.inner(), op)
 }
 
-func (h *Handle) readLock(ctx context.Context, slow func(*wait.Handle, context.Context, *word.Op) error) error {
-	in := h.inner()
-	if !in.Gate.Closed() && in.Word.TakeRead() {
+func handleReadLock(ctx context.Context, in *wait.Handle, slow func(*wait.Handle, context.Context, *word.Op) error) error {
+	if word.Bets() && !in.Gate.Closed() && in.Word.CompareAndSwap(0, word.Reader) {
 		return nil
 	}
 	return slow(in, ctx, &word.ReadLock)
 }
 
-func (h *Handle) readUnlock(slow func(*wait.Handle, *word.Op) error) error {
-	if h.inner().Word.DropRead() {
+func handleReadUnlock(in *wait.Handle, slow func(*wait.Handle, *word.Op) error) error {
+	if word.Bets() && in.Word.CompareAndSwap(word.Reader, 0) {
 		return nil
 	}
-	return slow(h.inner(), &word.ReadUnlock)
+	return slow(in, &word.ReadUnlock)
 }

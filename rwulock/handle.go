@@ -36,12 +36,12 @@ func (h *Handle) TryReadLock() (bool, error) { return h.inner().Try(&word.ReadLo
 
 // ReadLock is [Lock.ReadLock].
 func (h *Handle) ReadLock(ctx context.Context) error {
-	return h.readLock(ctx, (*wait.Handle).Acquire)
+	return handleReadLock(ctx, h.inner(), (*wait.Handle).Acquire)
 }
 
 // ReadUnlock is [Lock.ReadUnlock].
 func (h *Handle) ReadUnlock() error {
-	return h.readUnlock((*wait.Handle).Do)
+	return handleReadUnlock(h.inner(), (*wait.Handle).Do)
 }
 
 // TryUpdateLock is [Lock.TryUpdateLock].

@@ -48,12 +48,12 @@ func (l *Lock) TryReadLock() (bool, error) {
 
 // ReadLock waits for a read lock.
 func (l *Lock) ReadLock(ctx context.Context) error {
-	return readLock(ctx, &l.w, wait.Acquire)
+	return l.readLock(ctx, wait.Acquire)
 }
 
 // ReadUnlock releases one read lock.
 func (l *Lock) ReadUnlock() error {
-	return readUnlock(&l.w, (*word.Word).Do)
+	return l.readUnlock((*word.Word).Do)
 }
 
 // TryUpdateLock takes the update lock unless an updater or a writer holds the

@@ -14,15 +14,8 @@ var overlap struct {
 	_     [60]byte
 }
 
-// TakeRead is the first try at a read lock.
-func (w *Word) TakeRead() bool {
-	return Fast && atomic.LoadUint32(&overlap.often) == 0 && w.CompareAndSwap(0, Reader)
-}
-
-// DropRead is the first try at its release.
-func (w *Word) DropRead() bool {
-	return Fast && atomic.LoadUint32(&overlap.often) == 0 && w.CompareAndSwap(Reader, 0)
-}
+// Bets reports whether a reader should begin with a CAS that expects no other.
+func Bets() bool { return Fast && atomic.LoadUint32(&overlap.often) == 0 }
 
 // noteOverlap samples the read unlocks that no bet settled, by the readers that they left.
 // Every core reads the hint, so it changes seldom. It is set 32 times as readily as cleared,

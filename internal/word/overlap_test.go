@@ -10,28 +10,18 @@ func TestTheBetIsOffWhileReadersOverlap(t *testing.T) {
 	if !Fast {
 		t.Skip("there is no bet under the race detector")
 	}
-	bets := func() bool { return new(Word).TakeRead() }
 	// The odds that this many reads all miss the sample are below 1 in 10^100.
 	readUntil := func(others uint64, want bool) {
 		var w Word
 		w.Store(others)
-		for n := 0; bets() != want; n++ {
+		for n := 0; Bets() != want; n++ {
 			require.Less(t, n, 1<<20)
 			require.NoError(t, w.Do(&ReadLock))
 			require.NoError(t, w.Do(&ReadUnlock))
 			require.Equal(t, others, w.Load())
 		}
 	}
-	require.True(t, bets())
+	require.True(t, Bets())
 	readUntil(Reader, false)
-
-	var w Word
-	w.Store(Reader)
-	require.False(t, w.DropRead())
-	require.Equal(t, Reader, w.Load())
-
 	readUntil(0, true)
-	require.True(t, w.DropRead())
-	require.Zero(t, w.Load())
-	require.ErrorIs(t, w.Do(&ReadUnlock), ErrNotHeld)
 }
