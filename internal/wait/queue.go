@@ -2,7 +2,6 @@ package wait
 
 import (
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/seglock/seglock/internal/word"
@@ -24,27 +23,25 @@ type queueKey struct {
 type bucket struct {
 	sync.Mutex
 	queues map[queueKey]*queue
-	size   atomic.Int32 // of queues, for a look without the mutex
-	_      [44]byte     // fills the cache line
+	_      [48]byte // fills the cache line
 }
 
 var buckets [64]bucket
 
-func (k queueKey) bucket() *bucket { return &buckets[uint64(k.word.Addr())*0x9e3779b97f4a7c15>>58] }
+func (k queueKey) lock() *bucket {
+	b := &buckets[uint64(k.word.Addr())*0x9e3779b97f4a7c15>>58]
+	b.Lock()
+	return b
+}
 
 func (k queueKey) occupied() bool {
-	b := k.bucket()
-	if b.size.Load() == 0 {
-		return false
-	}
-	b.Lock()
+	b := k.lock()
 	defer b.Unlock()
 	return b.queues[k] != nil
 }
 
 func (k queueKey) join() (q *queue, alone bool) {
-	b := k.bucket()
-	b.Lock()
+	b := k.lock()
 	defer b.Unlock()
 	if b.queues == nil {
 		b.queues = map[queueKey]*queue{}
@@ -53,19 +50,16 @@ func (k queueKey) join() (q *queue, alone bool) {
 		q = &queue{head: make(chan struct{}, 1)}
 		q.head <- struct{}{}
 		b.queues[k] = q
-		b.size.Add(1)
 	}
 	q.members++
 	return q, q.members == 1
 }
 
 func (k queueKey) leave(q *queue) {
-	b := k.bucket()
-	b.Lock()
+	b := k.lock()
 	defer b.Unlock()
 	if q.members--; q.members == 0 {
 		delete(b.queues, k)
-		b.size.Add(-1)
 	}
 }
 
