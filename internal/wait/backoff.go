@@ -13,13 +13,14 @@ const (
 	backOffFor = 4 * time.Microsecond // more would show in the tail of the waits
 	shortRun   = 1500 * time.Nanosecond
 	longRun    = 8 * backOffFor // more than the back-offs of others explain
+	hot        = 8              // short runs with no long one between; fewer come by chance
 )
 
 // A history is what a processor remembers of its waits, while they are for one lock.
 type history struct {
 	lock   uintptr
 	ended  time.Duration // the last wait
-	hot    bool          // from a short run to a long one
+	short  int           // runs since the last long one
 	earned time.Duration // towards the next back-off
 }
 
@@ -33,9 +34,9 @@ func (h *history) backOff(lock uintptr, readers bool, now time.Duration) time.Du
 	case lock != h.lock || ran > longRun:
 		*h = history{lock: lock}
 	case ran < shortRun && !readers:
-		h.hot = true
+		h.short = min(h.short+1, hot)
 	}
-	if !h.hot {
+	if h.short < hot {
 		return 0
 	}
 	// A waiter gives back the runs that the others' back-offs gave it. The first part of a

@@ -10,10 +10,10 @@ import (
 
 const µs = time.Microsecond
 
-// backOffs returns the back-off of the wait that follows each run. The waits go round the
-// given number of locks.
+// backOffs returns the back-off of the wait that follows each run, where one more short
+// run would make the first lock hot. The waits go round the given number of locks.
 func backOffs(locks int, readers bool, runs ...time.Duration) (all []time.Duration) {
-	h := history{lock: 1}
+	h := history{lock: 1, short: hot - 1}
 	for i, ran := range runs {
 		now := h.ended + ran
 		d := h.backOff(uintptr(1+i%locks), readers, now)
@@ -27,11 +27,19 @@ func TestAWaiterOnAHotLockGivesBackWhatItWasGiven(t *testing.T) {
 }
 
 func TestNoBackOffWhereItWouldIdleTheLock(t *testing.T) {
-	hot, none := slices.Repeat([]time.Duration{µs, 5 * µs}, 50), make([]time.Duration, 100)
-	require.NotEqual(t, none, backOffs(1, false, hot...))
-	require.Equal(t, none, backOffs(1, true, hot...), "among readers")
-	require.Equal(t, none, backOffs(2, false, hot...), "on several locks")
+	runs, none := slices.Repeat([]time.Duration{µs, 5 * µs}, 50), make([]time.Duration, 100)
+	require.NotEqual(t, none, backOffs(1, false, runs...))
+	require.Equal(t, none, backOffs(1, true, runs...), "among readers")
+	require.Equal(t, none, backOffs(2, false, runs...), "on several locks")
 	require.Equal(t, none, backOffs(1, false, slices.Repeat([]time.Duration{2 * µs, 5 * µs}, 50)...), "with longer sections")
+}
+
+func TestALockGetsHotOnlyAfterEightShortRuns(t *testing.T) {
+	after := func(short int) time.Duration {
+		return backOffs(1, false, slices.Concat([]time.Duration{40 * µs}, slices.Repeat([]time.Duration{µs}, short), []time.Duration{5 * µs})...)[short+1]
+	}
+	require.Zero(t, after(7))
+	require.Equal(t, 4*µs, after(8))
 }
 
 func TestLittleBackOffBesideARivalThatMakesNone(t *testing.T) {

@@ -45,7 +45,7 @@ func TestASpinnerRegistersOnlyToWriteBehindReaders(t *testing.T) {
 func TestAFirstRoundBacksOffAndIsRemembered(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := waiterFor(t.Context(), handleIn(0), &word.WriteLock)
-		h := &history{lock: w.Word.Addr(), ended: clock.Now(), earned: backOffFor}
+		h := &history{lock: w.Word.Addr(), ended: clock.Now(), short: hot, earned: backOffFor}
 		ok, err := w.firstRound(h)
 		require.NoError(t, err)
 		require.True(t, ok)
