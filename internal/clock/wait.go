@@ -3,6 +3,8 @@ package clock
 import (
 	"context"
 	"time"
+
+	"github.com/seglock/seglock/internal/cpu"
 )
 
 // Fake reports whether the caller is in a testing/synctest bubble, whose clock
@@ -30,3 +32,11 @@ func Wait(ctx context.Context, d time.Duration) {
 // Tick reads the clock for a spinner. Each reading counts for 10 ns at least, so
 // that a spin ends even where the clock is coarse or, as in synctest, stands still.
 func Tick(last time.Duration) time.Duration { return max(Now(), last+10) }
+
+// Spin keeps the core busy for d from now, and returns the time after that.
+func Spin(now, d time.Duration) time.Duration {
+	for end := now + d; now < end; now = Tick(now) {
+		cpu.Pause(1)
+	}
+	return now
+}

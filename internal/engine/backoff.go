@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/seglock/seglock/internal/clock"
-	"github.com/seglock/seglock/internal/cpu"
 )
 
 // Moving a lock and its data to another core costs several cache misses, more than
@@ -27,9 +26,6 @@ func (b *backoff) spin() bool {
 	}
 	d := firstDelay + b.spent
 	b.spent += d
-	now := clock.Now()
-	for end := now + d/2 + rand.N(d/2); now < end; now = clock.Tick(now) {
-		cpu.Pause(1)
-	}
+	clock.Spin(clock.Now(), d/2+rand.N(d/2))
 	return true
 }

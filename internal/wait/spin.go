@@ -23,9 +23,7 @@ const (
 func (w *waiter) firstRound(h *history) (ok bool, err error) {
 	now := clock.Now()
 	readers := w.op == &word.ReadLock || w.Word.Load()&word.Readers != 0
-	for end := now + h.backOff(w.Word.Addr(), readers, now); now < end; now = clock.Tick(now) {
-		cpu.Pause(1)
-	}
+	now = clock.Spin(now, h.backOff(w.Word.Addr(), readers, now))
 	h.ended, ok, err = w.spinRound(now)
 	return ok, err
 }
