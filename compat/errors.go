@@ -32,7 +32,8 @@ var (
 	// ErrTooLarge means that a key and its value need more chunks than the map allows one entry.
 	ErrTooLarge = chronicle.ErrTooLarge
 	// ErrFull means that a segment has no room for an entry, and that the map has
-	// all the extra tiers that its maxBloatFactor allows.
+	// all the extra tiers that its maxBloatFactor allows, or that the file cannot grow
+	// because a JVM may have it open.
 	ErrFull = chronicle.ErrFull
 	// ErrType means that the map's keys or values are not of the type that the call is for.
 	ErrType = errors.New("wrong type")

@@ -4,6 +4,8 @@ import (
 	"context"
 	"encoding/binary"
 	"encoding/hex"
+	"io"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -287,4 +289,9 @@ func writableSamples(t testing.TB) []string {
 
 func put(ctx context.Context, m *Map, key, value []byte) error {
 	return m.Modify(ctx, key, func(old []byte) error { copy(old, value); return nil })
+}
+
+// readThrough reads m's file without opening it, which would wait for a lease of m's.
+func readThrough(m *Map) ([]byte, error) {
+	return io.ReadAll(io.NewSectionReader(m.file.OS(), 0, math.MaxInt64))
 }

@@ -68,7 +68,9 @@ func stopInPut(args []string) error {
 
 func writeWithJournal(args []string) error {
 	ctx, open := context.Background(), map[string]opener{"plain": Open, "tracked": OpenTracked}[args[3]]
-	m := proctest.Must(As[int64, string](proctest.Must(open(ctx, args[0]))))
+	raw := proctest.Must(open(ctx, args[0]))
+	raw.AllowGrowth() // the survivor has one thread
+	m := proctest.Must(As[int64, string](raw))
 	_, notes := mapJournal(args[1])
 	r := rand.New(rand.NewPCG(proctest.Must(strconv.ParseUint(args[2], 10, 64)), 0))
 	fmt.Println("writing")

@@ -59,6 +59,7 @@ func newShaped(t *testing.T, p *jvm.Peer, sample jvm.Sample) shaped {
 	s.javaOnlyReads = slices.Contains([]string{"aligned", "spilled-checksums", "counters"}, sample.Name)
 	p.Do("open", path, options(s.options))
 	s.m = mustOpen(t, Open, path)
+	s.m.AllowGrowth() // the JVM has one thread
 	for n, row := range p.Do("samples", 120).Rows {
 		if n < 3 || sample.Name != "enum-cell" {
 			s.keys = append(s.keys, datum{row[0], unhex(row[1])})
@@ -182,6 +183,7 @@ func TestLiveGoAndJavaGrowTheFileAtOnce(t *testing.T) {
 		p, path := jvm.BorrowVersion(t, version), newPath(t)
 		p.Do("open", path, options(shape))
 		m := mustOpen(t, Open, path)
+		m.AllowGrowth()
 		p.Do("start", "fill", "fill", each, each)
 		for n := range int64(each) {
 			proctest.Until(t, "Java keeps up", func() bool { return n%100 != 0 || proctest.Must(m.Len(t.Context())) >= 2*n })

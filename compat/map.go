@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"sync/atomic"
 	"unsafe"
 
 	"github.com/seglock/seglock/internal/chronicle"
@@ -28,6 +29,8 @@ type Map struct {
 	file    *mapped.File
 	gate    *wait.Gate // the file's, or detour
 	tracker *tracker   // nil unless the map is tracked
+
+	growthAllowed atomic.Bool
 }
 
 // Open opens a map for locking, reading and changing.

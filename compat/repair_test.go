@@ -61,7 +61,7 @@ func (s stage) show(t testing.TB, image []byte) *Map {
 // imagesOf returns the file as a kill before each store of fn would leave it, each once.
 func imagesOf(t testing.TB, m *Map, fn func()) (images [][]byte) {
 	m.data.BeforeStore = func() {
-		if image := readFile(t, pathOf(m)); len(images) == 0 || !bytes.Equal(image, images[len(images)-1]) {
+		if image := proctest.Must(readThrough(m)); len(images) == 0 || !bytes.Equal(image, images[len(images)-1]) {
 			images = append(images, image)
 		}
 	}

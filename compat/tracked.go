@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 
+	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/locktable"
 )
@@ -35,22 +36,25 @@ func OpenTracked(ctx context.Context, path string) (*Map, error) {
 	if err != nil {
 		return nil, err
 	}
-	table, err := locktable.Beside(ctx, path, locktable.Config{Groups: []locktable.Group{
-		{Name: SegmentGroup, Locks: m.header.Segments, Offset: m.data.SegmentsAt, Stride: m.data.SegmentStride},
-		{Name: globalGroup, Offset: m.data.GlobalAt},
+	side, err := locktable.SidePath(path)
+	if err != nil {
+		return nil, errors.Join(err, m.Close())
+	}
+	opened, err := engine.Open(ctx, side, engine.Options{Create: true, Beside: true, Foreign: m.file, Groups: []engine.Spec{
+		{Name: SegmentGroup, Locks: m.header.Segments, Outsiders: true, Offset: m.data.SegmentsAt, Stride: m.data.SegmentStride},
+		{Name: globalGroup, Locks: 1, Outsiders: true, Offset: m.data.GlobalAt},
 	}})
-	if at := new(fs.PathError); errors.As(err, &at) && ctx.Err() == nil {
-		if side, _ := locktable.SidePath(path); at.Path == side {
-			err = fmt.Errorf("%w: %w", ErrSideTable, err)
-		}
+	if at := new(fs.PathError); errors.As(err, &at) && ctx.Err() == nil && at.Path == side {
+		err = fmt.Errorf("%w: %w", ErrSideTable, err)
 	}
 	if err != nil {
 		return nil, errors.Join(err, m.Close())
 	}
+	table := (*locktable.Table)(opened)
 	if m.tracker, err = newTracker(table); err != nil {
 		return nil, errors.Join(err, table.Close(), m.Close())
 	}
-	if err := m.Check(); err != nil { // or the table has mapped another file
+	if err := m.Check(); err != nil { // or the table is that of another file
 		return nil, errors.Join(err, m.Close())
 	}
 	return m, nil

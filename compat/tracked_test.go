@@ -17,8 +17,10 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	proctest.Main(m, map[string]proctest.Role{"use": use, "open": keepOpen, "stop": stopInPut, "tear": dieInPut, "journal": writeWithJournal})
+	proctest.Main(m, roles)
 }
+
+var roles = map[string]proctest.Role{"use": use, "open": keepOpen, "stop": stopInPut, "tear": dieInPut, "journal": writeWithJournal}
 
 // A usage is a way to have the segment of duelKey locked while fn runs.
 type usage struct {

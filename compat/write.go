@@ -15,8 +15,8 @@ import (
 // Put gives key a value, whether or not it has one. It allocates nothing.
 //
 // Like Java it inserts under the update lock, beside readers, and upgrades to replace
-// a value. A segment that has no room gets another tier, under the global lock, for
-// which the file may grow.
+// a value. A segment that has no room gets another tier, under the global lock. If the file
+// has none to spare it grows, but not while a JVM has it open: see [Map.Grow].
 //
 // A Put that fails has changed no entry. Its errors include [ErrLength] for a key or
 // value of the wrong fixed size, [ErrTooLarge], [ErrFull], and [errors.ErrUnsupported]
@@ -141,11 +141,8 @@ func (w *writer) makeRoom(ctx context.Context, n int, cause error) error {
 	if !errors.Is(cause, chronicle.ErrNoRoom) {
 		return cause
 	}
-	m, segment := w.s.m, w.Segment
-	if err := m.data.CheckRoom(); err != nil {
-		return err
-	}
-	if err := m.holdGlobal(ctx, func() error { return m.data.AddTier(segment) }); err != nil {
+	m := w.s.m
+	if err := m.addTier(ctx, w.Segment); err != nil {
 		return err
 	}
 	err := m.data.Plan(&w.Write, n)

@@ -29,7 +29,6 @@ type File struct {
 	ignored   error // why a map's side table is not usable
 
 	words *mapped.File // the file in which the lock words lie
-	probe []byte       // a mapping of it, by which to recognize those of others
 }
 
 // Open opens a map, a lock table, or another file that has a side table, read-only.
@@ -70,7 +69,7 @@ func (f *File) open(ctx context.Context) (err error) {
 	if f.words, err = mapped.Open(words, mapped.Options{ReadOnly: true}); err != nil {
 		return err
 	}
-	f.probe, err = f.words.Map(0, 1)
+	_, err = f.words.Map(0, 1) // by which to recognize the mappings of others
 	return err
 }
 

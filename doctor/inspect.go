@@ -82,7 +82,7 @@ func (f *File) Inspect(ctx context.Context, observation time.Duration) (*Report,
 		return nil, err
 	}
 	r := &Report{Path: f.path, Users: f.users()}
-	r.Locks = judge{f, observation, r.obstacle() != "" || mappedHere(f.probe)}.findings(traces)
+	r.Locks = judge{f, observation, r.obstacle() != "" || f.words.MappedHere()}.findings(traces)
 	r.Stuck = slices.ContainsFunc(r.Locks, func(f Finding) bool { return f.Stuck })
 	if f.table != nil {
 		r.Stats = f.table.Stats()

@@ -125,7 +125,7 @@ func (f *File) runUntracked(ctx context.Context, cmd *exec.Cmd, o RunOptions) er
 				return supervise(ctx, cmd, o.Signals)
 			}
 			// The file lock keeps recoveries off the holds while cmd lives.
-			inherited, err := f.words.Heir(mapped.Range{})
+			inherited, err := f.words.Heir(mapped.InUse())
 			if err != nil {
 				return err
 			}

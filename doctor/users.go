@@ -30,8 +30,11 @@ type Process struct {
 }
 
 func (f *File) users() Users {
-	var u Users
-	u.Processes, u.Hidden = processes(f.words.OS(), f.probe)
+	found, hidden := f.words.Processes()
+	u := Users{Processes: []Process{}, Hidden: hidden}
+	for _, p := range found {
+		u.Processes = append(u.Processes, Process{p.PID, p.Name, p.Writable})
+	}
 	// Elsewhere the only way to ask is to take the lock.
 	if runtime.GOOS == "linux" || runtime.GOOS == "darwin" {
 		locked, err := f.words.LockedByOthers(mapped.Range{}, mapped.Exclusive)
@@ -68,7 +71,7 @@ func (f *File) obstacle() string {
 // Only the collector can tell those from the ones that this package is done with.
 func (f *File) ownObstacle() string {
 	// The unmapping follows a collection, in another goroutine.
-	for pause := time.Millisecond; mappedHere(f.probe); pause *= 4 {
+	for pause := time.Millisecond; f.words.MappedHere(); pause *= 4 {
 		if pause > time.Second {
 			return "the calling process has it mapped"
 		}

@@ -86,7 +86,6 @@ func (c Config) options(beside bool) (o engine.Options, err error) {
 	case c.Owners < 0 || c.Owners > engine.MaxOwners:
 		return o, fmt.Errorf("%w: %d owners, where up to %d are possible", ErrConfig, c.Owners, engine.MaxOwners)
 	}
-	locks := 0
 	for _, g := range c.Groups {
 		if g.Order > Fair {
 			return o, fmt.Errorf("%w: group %q has an unknown order", ErrConfig, g.Name)
@@ -97,10 +96,6 @@ func (c Config) options(beside bool) (o engine.Options, err error) {
 		o.Groups = append(o.Groups, engine.Spec{
 			Name: g.Name, Locks: g.Locks, Fair: g.Order == Fair, Outsiders: g.Outsiders, Offset: g.Offset, Stride: g.Stride,
 		})
-		locks += g.Locks
-	}
-	if o.Owners == 0 { // as many as format 1 had by default
-		o.Owners = min(max(1<<23/max(locks, 1), 64), 4096)
 	}
 	return o, engine.CheckSpecs(o.Groups, beside)
 }

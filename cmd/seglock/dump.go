@@ -29,13 +29,14 @@ A file that cannot be written is read without locks, and a warning says so.`,
 	}
 	var written codecFlags
 	written.register(cmd, "print keys and values in hex, whatever their types")
-	untracked := untrackedFlag(cmd)
-	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, _ []string) error {
+	var o mapFlags
+	o.register(cmd)
+	cmd.RunE = a.onMapFile(func(ctx context.Context, f *doctor.File, _ []string) error {
 		c, err := a.codec(f, written)
 		if err != nil {
 			return err
 		}
-		return a.readMap(ctx, f, *untracked, func(m *compat.Map, locked bool) error { return a.dumpMap(ctx, m, c, locked) })
+		return a.readMap(ctx, o, func(m *compat.Map, locked bool) error { return a.dumpMap(ctx, m, c, locked) })
 	})
 	return cmd
 }

@@ -21,13 +21,23 @@ func (a *app) needMap(f *doctor.File) error {
 	return nil
 }
 
+// mapFlags say how a map is opened.
+type mapFlags struct{ untracked, allowGrowth bool }
+
+func (o *mapFlags) register(cmd *cobra.Command) {
+	cmd.Flags().BoolVar(&o.untracked, "untracked", false, "do without the map's side table; if seglock is then killed, its locks stay behind")
+}
+
+func (o *mapFlags) registerForWriting(cmd *cobra.Command) {
+	o.register(cmd)
+	cmd.Flags().BoolVar(&o.allowGrowth, "allow-growth", false,
+		"lengthen the file even beside JVMs, which can ruin the map unless each uses it from one thread")
+}
+
 // onMap calls fn with the map open for locking.
-func (a *app) onMap(ctx context.Context, f *doctor.File, untracked bool, fn func(*compat.Map) error) error {
-	if err := a.needMap(f); err != nil {
-		return err
-	}
+func (a *app) onMap(ctx context.Context, o mapFlags, fn func(*compat.Map) error) error {
 	open := compat.OpenTracked
-	if untracked {
+	if o.untracked {
 		open = compat.Open
 	}
 	opening, cancel := a.opening(ctx, 0)
@@ -36,7 +46,20 @@ func (a *app) onMap(ctx context.Context, f *doctor.File, untracked bool, fn func
 	if err != nil {
 		return err
 	}
+	if o.allowGrowth {
+		m.AllowGrowth()
+	}
 	return errors.Join(fn(m), m.Close())
+}
+
+// onMapFile is onFile for a subcommand that needs a map.
+func (a *app) onMapFile(fn func(ctx context.Context, f *doctor.File, args []string) error) func(*cobra.Command, []string) error {
+	return a.onFile(func(ctx context.Context, f *doctor.File, args []string) error {
+		if err := a.needMap(f); err != nil {
+			return err
+		}
+		return fn(ctx, f, args)
+	})
 }
 
 // codecFlags say how keys and values are written.
@@ -62,9 +85,6 @@ type column struct {
 }
 
 func (a *app) codec(f *doctor.File, o codecFlags) (c codec, err error) {
-	if err := a.needMap(f); err != nil {
-		return c, err
-	}
 	file, err := mapped.Open(a.path, mapped.Options{ReadOnly: true})
 	if err != nil {
 		return c, err

@@ -68,10 +68,6 @@ func observeFlag(cmd *cobra.Command) *time.Duration {
 	return durationFlag(cmd, "observe", doctor.DefaultObservation, "how long a hold or wait must last to count as stuck")
 }
 
-func untrackedFlag(cmd *cobra.Command) *bool {
-	return cmd.Flags().Bool("untracked", false, "do without the map's side table; if seglock is then killed, its locks stay behind")
-}
-
 // arguments accepts exactly the named ones.
 func arguments(names ...string) cobra.PositionalArgs {
 	return func(_ *cobra.Command, args []string) error {

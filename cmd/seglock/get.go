@@ -31,13 +31,14 @@ and "value_hex". The exit code is 1 if the key is absent.`,
 	}
 	var written codecFlags
 	written.register(cmd, "the key and value are in hex, whatever their types")
-	untracked := untrackedFlag(cmd)
-	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, args []string) error {
+	var o mapFlags
+	o.register(cmd)
+	cmd.RunE = a.onMapFile(func(ctx context.Context, f *doctor.File, args []string) error {
 		c, key, err := a.parseKey(f, written, args[0])
 		if err != nil {
 			return err
 		}
-		return a.readMap(ctx, f, *untracked, func(m *compat.Map, locked bool) error {
+		return a.readMap(ctx, o, func(m *compat.Map, locked bool) error {
 			ctx, cancel := a.waiting(ctx)
 			defer cancel()
 			value, err := lookUp(ctx, m, key, locked)

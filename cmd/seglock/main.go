@@ -58,7 +58,7 @@ func (a *app) root() *cobra.Command {
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print JSON, one object a line, errors too")
 	root.PersistentFlags().Var(&a.timeout, "timeout",
 		fmt.Sprintf("how long to wait for a map to be ready (default %v) and for locks (default %v); 0 tries once, and forever has no limit", readyTimeout, lockTimeout))
-	root.AddCommand(a.inspect(), a.watch(), a.run(), a.get(), a.dump(), a.put(), a.remove(), a.snapshot(), a.verify(), a.recover(), a.repair())
+	root.AddCommand(a.inspect(), a.watch(), a.run(), a.get(), a.dump(), a.put(), a.remove(), a.grow(), a.snapshot(), a.verify(), a.recover(), a.repair())
 	return root
 }
 

@@ -24,7 +24,9 @@ values by now. They may be half written, so look at them first.`,
   seglock put --if-absent counters.cm3 -42 0
   seglock put --restore prices.cm3.removed-20260101T120000Z-1.jsonl prices.cm3`,
 	}
-	untracked, flags := untrackedFlag(cmd), cmd.Flags()
+	var o mapFlags
+	o.registerForWriting(cmd)
+	flags := cmd.Flags()
 	var written codecFlags
 	written.register(cmd, "the key and value are in hex, whatever their types")
 	ifAbsent := flags.Bool("if-absent", false, "leave a value that the key already has")
@@ -38,9 +40,9 @@ values by now. They may be half written, so look at them first.`,
 		}
 		return arguments("FILE", "KEY", "VALUE")(cmd, args)
 	}
-	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, args []string) error {
+	cmd.RunE = a.onMapFile(func(ctx context.Context, f *doctor.File, args []string) error {
 		if len(args) == 0 {
-			return a.change(ctx, f, *untracked, func(ctx context.Context, m *compat.Map) error { return a.restore(ctx, m, *saved) })
+			return a.change(ctx, o, func(ctx context.Context, m *compat.Map) error { return a.restore(ctx, m, *saved) })
 		}
 		c, err := a.codec(f, written)
 		if err != nil {
@@ -50,7 +52,7 @@ values by now. They may be half written, so look at them first.`,
 		if err != nil {
 			return err
 		}
-		return a.change(ctx, f, *untracked, func(ctx context.Context, m *compat.Map) (err error) {
+		return a.change(ctx, o, func(ctx context.Context, m *compat.Map) (err error) {
 			if err := c.checkEnums(m, key, value); err != nil {
 				return err
 			}
@@ -79,13 +81,14 @@ func (a *app) remove() *cobra.Command {
 	}
 	var written codecFlags
 	written.register(cmd, "the key is in hex, whatever its type")
-	untracked := untrackedFlag(cmd)
-	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, args []string) error {
+	var o mapFlags
+	o.register(cmd)
+	cmd.RunE = a.onMapFile(func(ctx context.Context, f *doctor.File, args []string) error {
 		c, key, err := a.parseKey(f, written, args[0])
 		if err != nil {
 			return err
 		}
-		return a.change(ctx, f, *untracked, func(ctx context.Context, m *compat.Map) error {
+		return a.change(ctx, o, func(ctx context.Context, m *compat.Map) error {
 			return keyError("remove", args[0], c.key.explain(key, m.Remove(ctx, key)))
 		})
 	})
@@ -108,8 +111,8 @@ func (c codec) parseEntry(f *doctor.File, args []string) (key, value []byte, err
 	return key, value, err
 }
 
-func (a *app) change(ctx context.Context, f *doctor.File, untracked bool, fn func(context.Context, *compat.Map) error) error {
-	return a.onMap(ctx, f, untracked, func(m *compat.Map) error {
+func (a *app) change(ctx context.Context, o mapFlags, fn func(context.Context, *compat.Map) error) error {
+	return a.onMap(ctx, o, func(m *compat.Map) error {
 		ctx, cancel := a.waiting(ctx)
 		defer cancel()
 		return fn(ctx, m)

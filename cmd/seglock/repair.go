@@ -98,7 +98,7 @@ func (a *app) chosenLocks(f *doctor.File, s selector, shown rwulock.State) (map[
 
 // keepRepairing ends well on a signal, as watch does.
 func (a *app) keepRepairing(ctx context.Context, f *doctor.File, saveDir string) error {
-	return a.onMap(ctx, f, false, func(m *compat.Map) error {
+	return a.onMap(ctx, mapFlags{}, func(m *compat.Map) error {
 		if !a.json {
 			a.stdout.line("Watching %s for tracked writers that die.", a.path)
 			_ = a.stdout.Flush() // the last flush reports it

@@ -41,7 +41,9 @@ the command short on a map.`,
 	var f flockFlags
 	s.register(cmd)
 	f.register(cmd)
-	all, untracked := cmd.Flags().Bool("all", false, "every segment of a map, or every lock of a table's groups"), untrackedFlag(cmd)
+	var o mapFlags
+	o.register(cmd)
+	all := cmd.Flags().Bool("all", false, "every segment of a map, or every lock of a table's groups")
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		switch {
 		case cmd.ArgsLenAtDash() != 1 || len(args) < 2:
@@ -70,7 +72,7 @@ the command short on a map.`,
 		signals := make(chan os.Signal, 8)
 		signal.Notify(signals, append(endingSignals(), userSignals...)...)
 		err = file.Run(ctx, child, doctor.RunOptions{
-			Mode: f.mode, Locks: locks, Timeout: max(f.limit(a.timeout), 1), Untracked: *untracked, Signals: signals,
+			Mode: f.mode, Locks: locks, Timeout: max(f.limit(a.timeout), 1), Untracked: o.untracked, Signals: signals,
 			ClearMark: func(name string) {
 				a.warn(ctx, fmt.Sprintf("the last holder of lock %q did not finish, and may have left its work half done; going ahead", name))
 			},

@@ -32,14 +32,15 @@ if that or --max-hold runs out.`,
   seglock snapshot --max-hold 2s --json prices.cm3 copy.cm3`,
 		Args: arguments("FILE", "COPY"),
 	}
-	untracked := untrackedFlag(cmd)
+	var o mapFlags
+	o.register(cmd)
 	maxHold := durationFlag(cmd, "max-hold", compat.DefaultMaxHold, fmt.Sprint("fail rather than hold a segment for longer; at most ", maxMaxHold))
 	showProgress := progressFlag(cmd)
-	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, args []string) error {
+	cmd.RunE = a.onMapFile(func(ctx context.Context, f *doctor.File, args []string) error {
 		if *maxHold > maxMaxHold {
 			return usagef("--max-hold may be at most %v, since JVMs throw after waiting for 60 s", maxMaxHold)
 		}
-		return a.onMap(ctx, f, *untracked, func(m *compat.Map) error {
+		return a.onMap(ctx, o, func(m *compat.Map) error {
 			// The timeout is for the locks, which are all held by the first progress.
 			copying, cancel := context.WithCancelCause(ctx)
 			defer cancel(nil)

@@ -8,15 +8,14 @@ import (
 	"time"
 
 	"github.com/seglock/seglock/compat"
-	"github.com/seglock/seglock/doctor"
 	"github.com/seglock/seglock/internal/mapped"
 )
 
 // readMap is onMap for a command that only reads. If the map itself may not be written,
 // as a backup often may not, fn gets it read-only.
-func (a *app) readMap(ctx context.Context, f *doctor.File, untracked bool, fn func(m *compat.Map, locked bool) error) error {
+func (a *app) readMap(ctx context.Context, o mapFlags, fn func(m *compat.Map, locked bool) error) error {
 	opened := false
-	err := a.onMap(ctx, f, untracked, func(m *compat.Map) error {
+	err := a.onMap(ctx, o, func(m *compat.Map) error {
 		opened = true
 		return fn(m, true)
 	})

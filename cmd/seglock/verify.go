@@ -28,10 +28,7 @@ cannot be written is read without locks.`,
 		Args: arguments("FILE"),
 	}
 	showProgress := progressFlag(cmd)
-	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, _ []string) error {
-		if err := a.needMap(f); err != nil {
-			return err
-		}
+	cmd.RunE = a.onMapFile(func(ctx context.Context, f *doctor.File, _ []string) error {
 		var p progress
 		finish := func() {}
 		if terminal := isTerminal(os.Stderr) && !a.json; terminal || *showProgress {

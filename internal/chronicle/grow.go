@@ -1,10 +1,10 @@
 package chronicle
 
 import (
+	"cmp"
 	"encoding/binary"
+	"errors"
 	"fmt"
-	"os"
-	"runtime"
 )
 
 // Within the global state, after the fields that opening reads.
@@ -65,21 +65,29 @@ func (m *File) CheckRoom() error {
 	return nil
 }
 
-// AddTier chains an empty tier to a segment, and grows the file if need be. The caller
-// holds the segment's update lock and the global lock.
-func (m *File) AddTier(segment int) error {
-	if err := m.CheckRoom(); err != nil {
-		return err
-	}
+// soundGlobal returns the global state, unless it contradicts itself.
+func (m *File) soundGlobal() (Global, error) {
 	g := m.Global()
 	if want := m.globalFor(g.bulks, g.inUse); g.firstFree != want.firstFree || g.inUse > g.bulks*m.tiersInBulk {
-		return fmt.Errorf("%w: its list of free tiers contradicts its count of those in use", ErrDamaged)
+		return g, fmt.Errorf("%w: its list of free tiers contradicts its count of those in use", ErrDamaged)
+	}
+	return g, nil
+}
+
+// ErrNoSpareTier means that the file needs another bulk.
+var ErrNoSpareTier = errors.New("the file has no spare tier")
+
+// AddTier chains a spare tier to a segment. The caller holds the segment's update lock
+// and the global lock.
+func (m *File) AddTier(segment int) error {
+	g, err := m.soundGlobal()
+	if err := cmp.Or(m.CheckRoom(), err); err != nil {
+		return err
 	}
 	var last, t tier
 	number := 0
 	m.begin(&last, segment)
 	for more := true; more; number++ {
-		var err error
 		if more, err = m.advance(&last); err != nil {
 			return err
 		}
@@ -89,11 +97,7 @@ func (m *File) AddTier(segment int) error {
 		return fmt.Errorf("%w: tier %d is in its chain, but counts as free", ErrDamaged, last.index)
 	}
 	if g.firstFree == 0 {
-		if err := m.addBulk(g.bulks); err != nil {
-			return err
-		}
-		g = m.globalFor(g.bulks+1, g.inUse)
-		m.setGlobal(g)
+		return ErrNoSpareTier
 	}
 	if err := m.seek(&t, index); err != nil {
 		return err
@@ -116,36 +120,4 @@ func (m *File) link(prev, t *tier, segment, number int, next uint64) {
 	m.publish64(own, prevField, prev.index)
 	mem, at := m.counters(prev)
 	m.publish64(mem, at.next, t.index)
-}
-
-// addBulk prepares a bulk of free tiers, on disk, for the global state to count.
-func (m *File) addBulk(bulk int64) error {
-	if bulk == maxBulks || m.BulkSize > maxBytes/(bulk+1) {
-		return fmt.Errorf("%w: it cannot count more than its %d bulks of extra tiers", ErrFull, bulk)
-	}
-	// A JVM that maps a bulk sets the file's length if its last page is not whole. It
-	// holds no lock then, and could cut off a later bulk.
-	page := int64(os.Getpagesize())
-	if runtime.GOOS == "windows" {
-		page = 64 << 10
-	}
-	if err := m.storage.Grow(alignUp(m.BulksAt()+(bulk+1)*m.BulkSize, page)); err != nil {
-		return err
-	}
-	r, err := m.extraRegion(bulk)
-	if err != nil {
-		return err
-	}
-	var t tier
-	for n := bulk * m.tiersInBulk; n < (bulk+1)*m.tiersInBulk; n++ {
-		if err := m.seek(&t, m.extraTier(n)); err != nil {
-			return err
-		}
-		if load64(t.mem, m.CountersAt+prevField) != 0 {
-			return fmt.Errorf("%w: tier %d lies beyond its count of bulks, but has been in a chain", ErrDamaged, t.index)
-		}
-		m.storeZeros(t.mem[:m.ChunksAt])
-		m.publish64(t.mem, m.CountersAt+nextField, m.globalFor(bulk+1, n+1).firstFree)
-	}
-	return m.storage.Flush(r.mem[(bulk-r.first)*m.BulkSize:][:m.BulkSize])
 }

@@ -73,3 +73,17 @@ func (m *File) swap(mem []byte, old, v int64) bool {
 	}
 	return atomic.CompareAndSwapInt64((*int64)(unsafe.Pointer((*[8]byte)(mem))), old, v)
 }
+
+// smallestPage is that of every system.
+const smallestPage = 4096
+
+// touch has the kernel make mem writable, so that a full disk faults here and not in the
+// middle of a change. It changes nothing, whoever else is writing. A mapping has whole
+// pages, so the aligned word around any of its bytes lies within it.
+func touch(mem []byte) {
+	for i := 0; i < len(mem); {
+		p := unsafe.Pointer(&mem[i])
+		atomic.AddUint32((*uint32)(unsafe.Add(p, -int(uintptr(p)%4))), 0)
+		i += smallestPage - int(uintptr(p)%smallestPage)
+	}
+}

@@ -31,7 +31,7 @@ type kernel struct {
 	// and never mapped, so that nothing but closing it keeps them.
 	life    *mapped.File
 	foreign *mapped.File // nil unless this is a side table
-	// foreignLock is the file lock that is held on that: all of it, unless this says less.
+	// foreignLock is the file lock that is held on that.
 	foreignLock mapped.Range
 	claim       *mapped.Claim
 	futex       bool

@@ -25,10 +25,12 @@ type Options struct {
 	// Create makes the table if there is none, and adds the groups that it lacks. The
 	// rest goes with it.
 	Create bool
-	Groups []Spec // checked
+	Groups []Spec
 	Owners int
 	Mode   fs.FileMode
 	Beside bool
+	// Foreign, if set, is the foreign file, of which the table takes a twin.
+	Foreign *mapped.File
 	// Data is how much of the foreign file's start to map for Table.Data. NewData says
 	// that the file has just been made.
 	Data    int64
@@ -37,7 +39,10 @@ type Options struct {
 
 // Open opens a table, and joins it unless it is read-only.
 func Open(ctx context.Context, path string, o Options) (*Table, error) {
-	op := opener{&kernel{futex: UseFutex, closed: make(chan struct{})}, o, path}
+	if err := CheckSpecs(o.Groups, o.Beside); err != nil {
+		return nil, err
+	}
+	op := opener{&kernel{foreignLock: mapped.InUse(), futex: UseFutex, closed: make(chan struct{})}, o, path}
 	t, err := op.open(ctx)
 	if err == nil {
 		return t, nil
@@ -138,7 +143,11 @@ func (op *opener) attachOrCreate(ctx context.Context) (*Table, error) {
 	if err := mapped.CheckUnclaimed(op.path); err != nil {
 		return nil, err
 	}
-	if err := op.write(definition{version, op.Owners, op.Beside, op.Groups}); err != nil {
+	d := definition{version, op.Owners, op.Beside, op.Groups}
+	if d.owners == 0 { // as many as format 1 had by default
+		d.owners = int(min(max(1<<23/max(d.locks(), 1), 64), 4096))
+	}
+	if err := op.write(d); err != nil {
 		return nil, err
 	}
 	return op.attach(ctx)
@@ -173,7 +182,9 @@ func (op *opener) openForeign(ctx context.Context, groups []Spec) (err error) {
 	if !named {
 		return fmt.Errorf("a side table must be named after its foreign file, plus %q", SideSuffix)
 	}
-	if op.foreign, err = mapped.Open(path, mapped.Options{ReadOnly: op.ReadOnly}); err != nil {
+	if op.Foreign != nil {
+		op.foreign = op.Foreign.Twin()
+	} else if op.foreign, err = mapped.Open(path, mapped.Options{ReadOnly: op.ReadOnly}); err != nil {
 		return err
 	}
 	op.foreign.Pin()

@@ -11,6 +11,7 @@ import (
 	"os"
 	"runtime"
 	"sync"
+	"sync/atomic"
 
 	"github.com/edsrzf/mmap-go"
 
@@ -57,7 +58,10 @@ type File struct {
 	os       *os.File // nil for anonymous memory
 	path     string   // absolute, so that Check survives a change of directory
 	readOnly bool
-	layer    string // of a read-only file, as layerOf had it before the open
+	layer    string        // of a read-only file, as layerOf had it before the open
+	info     fs.FileInfo   // as it was at the open
+	twins    *atomic.Int32 // how many open Files have this descriptor
+	leasing  sync.Mutex
 
 	mu      sync.Mutex
 	regions *regions
@@ -84,7 +88,8 @@ func (r *regions) unmap() (err error) {
 }
 
 func newFile() *File {
-	f := &File{regions: new(regions)}
+	f := &File{regions: new(regions), twins: new(atomic.Int32)}
+	f.twins.Store(1)
 	f.gate.Init()
 	return f
 }
@@ -107,10 +112,9 @@ func Open(path string, o Options) (*File, error) {
 	if f.os, err = openOrCreate(path, flag, o); err != nil {
 		return nil, err
 	}
-	info, err := f.os.Stat()
-	switch {
+	switch f.info, err = f.os.Stat(); {
 	case err != nil:
-	case !info.Mode().IsRegular():
+	case !f.info.Mode().IsRegular():
 		err = f.fail("open", errors.New("not a regular file"))
 	default:
 		err = refuseRemote(path)
@@ -120,6 +124,17 @@ func Open(path string, o Options) (*File, error) {
 	}
 	open.Store(f, nil)
 	return f, nil
+}
+
+// Twin returns a second File on the descriptor of f, which must be open. It has its own
+// regions and Close, but the file locks are common to both and last until both are closed.
+// Unlike a second open, it does not stand in the way of f's Lease.
+func (f *File) Twin() *File {
+	twin := newFile()
+	twin.os, twin.path, twin.readOnly, twin.layer, twin.info, twin.twins = f.os, f.path, f.readOnly, f.layer, f.info, f.twins
+	f.twins.Add(1)
+	open.Store(twin, nil)
+	return twin
 }
 
 // Reopen opens f's file once more, for file locks that are to begin and end apart from
@@ -149,13 +164,8 @@ func (f *File) reopenAt(path string, readOnly bool) (*File, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	first, err1 := f.os.Stat()
-	second, err2 := again.os.Stat()
-	if err = errors.Join(err1, err2); err == nil && !os.SameFile(first, second) {
-		err = f.fail("open", ErrReplaced)
-	}
-	if err != nil {
-		return nil, errors.Join(err, again.Close())
+	if !os.SameFile(f.info, again.info) {
+		return nil, errors.Join(f.fail("open", ErrReplaced), again.Close())
 	}
 	return again, nil
 }
@@ -250,7 +260,7 @@ func (f *File) Pin() bool {
 	}
 	if !f.pinned {
 		f.pinned = true
-		runtime.AddCleanup(f, func(r *regions) { _ = r.unmap() }, f.regions) // nobody is left to tell
+		runtime.AddCleanup(f, collected, f.regions)
 	}
 	return true
 }
@@ -345,10 +355,12 @@ func (f *File) Close() error {
 	defer f.mu.Unlock()
 	open.Delete(f)
 	var err error
-	if !f.pinned {
+	if f.pinned {
+		f.linger()
+	} else {
 		err = f.regions.unmap()
 	}
-	if f.os != nil {
+	if f.os != nil && f.twins.Add(-1) == 0 {
 		// A mapping or a child keeps the file open in the kernel, locks included.
 		err = errors.Join(err, f.Unshare(), f.os.Close())
 	}

@@ -69,17 +69,20 @@ func (f *File) LockedByOthers(r Range, k Kind) (locked bool, err error) {
 	return locked, err
 }
 
-// Share waits for the shared lock on the whole file, which says "in use".
+// InUse returns the range that Share locks.
+func InUse() Range { return inUse }
+
+// Share waits for the shared lock that says "in use".
 func (f *File) Share(ctx context.Context) error { return f.Lock(ctx, inUse, Shared) }
 
 // TryShare is Share without the wait.
 func (f *File) TryShare() (bool, error) { return f.TryLock(inUse, Shared) }
 
 // TryExclusive locks the whole file if nobody else has it in use.
-func (f *File) TryExclusive() (bool, error) { return f.TryLock(inUse, Exclusive) }
+func (f *File) TryExclusive() (bool, error) { return f.TryLock(whole, Exclusive) }
 
 // Unshare undoes Share or TryExclusive.
-func (f *File) Unshare() error { return f.Unlock(inUse) }
+func (f *File) Unshare() error { return f.Unlock(whole) }
 
 // Heir opens f's file once more, read-only, with a shared lock on each range. A child
 // that is given it by [Bequeath] keeps those locks after this process has died, and

@@ -23,7 +23,9 @@ func (f *File) Lease() (*Lease, error) {
 	if err := f.CanLease(); err != nil {
 		return nil, err
 	}
+	f.leasing.Lock() // the kernel keeps one lease for a descriptor
 	if err := f.lease(); err != nil {
+		f.leasing.Unlock()
 		return nil, err
 	}
 	return &Lease{f}, nil

@@ -46,6 +46,7 @@ func (l *Lease) Held() bool {
 
 // Release ends the lease. Closing the file does not while it is mapped.
 func (l *Lease) Release() error {
+	defer l.file.leasing.Unlock()
 	if _, err := l.file.fcntl(unix.F_SETLEASE, unix.F_UNLCK); !errors.Is(err, unix.EAGAIN) { // it has run out
 		return err
 	}

@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"syscall"
 	"testing"
@@ -80,3 +81,19 @@ var announceSkip = sync.OnceFunc(func() {
 		}
 	}
 })
+
+// Busy keeps four threads in a loop, each with a seed of its own after the fields, as a
+// real application would. The result stops them, and fails the test if one has thrown.
+func (p *Peer) Busy(loop ...any) (stop func()) {
+	p.t.Helper()
+	const threads = 4
+	for i := range threads {
+		p.Do(slices.Concat([]any{"start", fmt.Sprint("busy", i)}, loop, []any{i})...)
+	}
+	return func() {
+		p.t.Helper()
+		for i := range threads {
+			p.Do("stop", fmt.Sprint("busy", i))
+		}
+	}
+}
