@@ -3,6 +3,7 @@ package compat
 import (
 	"context"
 	"io"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -80,4 +81,30 @@ func TestAChecksumIsNotWrittenOverTheNextEntry(t *testing.T) {
 		want[string(key)] = string(long(9))
 	}
 	require.Equal(t, want, contents(t, m))
+}
+
+func TestBytesThatWereLeftAloneAreNotStored(t *testing.T) {
+	m, ctx, key := openSample(t, "long-values"), t.Context(), long(0)
+	var live []byte
+	require.NoError(t, m.View(ctx, key, func(value []byte) error { live = value; return nil }))
+	edit := func(value []byte) {
+		live[0]++ // as Java does through a value interface, with no lock
+		value[4]++
+	}
+	require.NoError(t, m.Modify(ctx, key, func(v []byte) error { edit(v); return nil }))
+	require.NoError(t, m.ModifyKeys(ctx, [][]byte{key}, func(v [][]byte) error { edit(v[0]); return nil }))
+	require.NoError(t, m.Compute(ctx, key, func(v []byte, _ bool) ([]byte, bool, error) { edit(v); return v, true, nil }))
+	require.EqualValues(t, int64(3<<32|3), getLong(t, m, 0))
+	require.Zero(t, requireSound(t, pathOf(m)).Unchecked)
+}
+
+func TestAnAppendPastTheValueIsAnError(t *testing.T) {
+	m, ctx, key := openSample(t, "string-string"), t.Context(), []byte("23")
+	before := contents(t, m)
+	for _, more := range []int{1, 900} {
+		longer := func(v []byte) error { AppendString(v[:0], strings.Repeat("z", len(v)+more)); return nil }
+		require.ErrorIs(t, m.Modify(ctx, key, longer), ErrLength)
+		require.ErrorIs(t, m.ModifyKeys(ctx, [][]byte{key}, func(v [][]byte) error { return longer(v[0]) }), ErrLength)
+	}
+	require.Equal(t, before, contents(t, m))
 }

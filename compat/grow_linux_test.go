@@ -66,7 +66,7 @@ func TestGrowKilledAtEveryStore(t *testing.T) {
 	m := openSample(t, "tiers")
 	want, before := contents(t, m), m.data.Tiers()
 	proctest.Must(m.Grow(t.Context(), int(before.Spare)+1)) // so that a list of spare tiers has to be extended
-	states := imagesOf(t, m, func() { proctest.Must(m.Grow(t.Context(), 1000)) })
+	states := imagesOf(m, func() { proctest.Must(m.Grow(t.Context(), 1000)) })
 	require.Greater(t, len(states), 4)
 	for _, state := range states {
 		path := writeFile(t, state)

@@ -31,6 +31,8 @@ type shaped struct {
 	keys, values []datum
 	// With these aligned values Java's own put and remove ruin neighbouring entries.
 	javaOnlyReads bool
+	// spills says that Chronicle gives checksums no room, so that neither side can keep them right.
+	spills bool
 }
 
 // eachShape pairs the shapes with other releases for each turn.
@@ -56,7 +58,8 @@ func eachShape(t *testing.T, turn int, test func(*testing.T, shaped)) {
 func newShaped(t *testing.T, p *jvm.Peer, sample jvm.Sample) shaped {
 	// Room to grow, since a relocation that finds Java's map full damages it.
 	path, s := newPath(t), shaped{p: p, options: sample.Options + " bloat=200"}
-	s.javaOnlyReads = slices.Contains([]string{"aligned", "spilled-checksums", "counters"}, sample.Name)
+	s.spills = sample.Name == "spilled-checksums" || sample.Name == "counters"
+	s.javaOnlyReads = s.spills || sample.Name == "aligned"
 	p.Do("open", path, options(s.options))
 	s.m = mustOpen(t, Open, path)
 	s.m.AllowGrowth() // the JVM has one thread
@@ -106,6 +109,9 @@ func (s shaped) judge(t *testing.T) {
 		require.Equal(t, present, s.p.Do("get", key.text).Result != "null", key.text)
 	}
 	require.Zero(t, requireSound(t, pathOf(s.m)).Entries-s.p.Do("size").Int(""))
+	if s.spills {
+		return
+	}
 	require.EqualValues(t, len(all), s.p.Do("verify").Int(""))
 
 	// Chronicle's recovery cannot be trusted with an empty extra tier, nor 3.20.84's with any.
@@ -268,5 +274,27 @@ func TestLiveAPutThatGivesUpOnTheGlobalLock(t *testing.T) {
 		p.Do("put", 101, "after it")
 		require.Equal(t, want, p.Do("get", 2).Result)
 		require.EqualValues(t, 8, requireSound(t, path).Entries)
+	}
+}
+
+// Chronicle reserves no room for the checksum of these.
+func TestLiveWhatFitsForJavaFitsForGo(t *testing.T) {
+	const keys = 10_000
+	p := jvm.Borrow(t)
+	for _, key := range []string{"int", "string"} {
+		shape := options("value=longValue entries=10000 tiering=false key=" + key)
+		p.Do("open", newPath(t), shape)
+		p.Do("acquire", keys)
+		path := newPath(t)
+		p.Do("open", path, shape)
+		m, rows := mustOpen(t, Open, path), p.Do("samples", keys).Rows
+		for round := range int64(2) {
+			for n, row := range rows {
+				require.Equal(t, int64(n)*(round+1), proctest.Must(m.AddLong(t.Context(), unhex(row[1]), int64(n))))
+			}
+		}
+		require.Zero(t, p.Do("missing", keys).Int(""))
+		require.EqualValues(t, keys, requireSound(t, path).Entries)
+		requireSame(t, m, askJava(p))
 	}
 }

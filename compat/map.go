@@ -40,7 +40,7 @@ type Map struct {
 // The error then matches [ErrNotReady].
 //
 // Like a JVM, an open Map holds the shared file lock that keeps Chronicle's
-// recovery out. Opening writes nothing, and costs the same for any size of map.
+// recovery out. Opening changes nothing, and reads no entry.
 func Open(ctx context.Context, path string) (*Map, error) {
 	m, err := open(ctx, path, mapped.Options{})
 	if err != nil {
@@ -76,6 +76,11 @@ func open(ctx context.Context, path string, o mapped.Options) (*Map, error) {
 	m := &Map{header: headerOf(l), file: f, gate: detour}
 	if err := m.data.Init(chronicle.OnDisk{File: f}, l); err != nil {
 		return nil, errors.Join(err, f.Close())
+	}
+	if !o.ReadOnly {
+		if err := m.data.BackLocks(); err != nil {
+			return nil, errors.Join(&fs.PathError{Op: "open", Path: path, Err: err}, f.Close())
+		}
 	}
 	f.Pin()
 	return m, nil

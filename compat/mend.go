@@ -76,6 +76,11 @@ func (r *repairer) note(l *LockRepair, plan *chronicle.Report) {
 	l.Faults, l.Unchecked = append(l.Faults, faultsOf(l.Segment, plan)...), r.m.unchecked(plan)
 	if l.Left == "" {
 		l.Removed, l.Lost = l.Removed+len(plan.Removals), l.Lost+countLost(plan)
+		for _, gone := range plan.Removals {
+			if gone.Lost && gone.Key != nil && gone.Value != nil {
+				l.Restorable++
+			}
+		}
 	}
 }
 

@@ -59,7 +59,7 @@ func (s stage) show(t testing.TB, image []byte) *Map {
 }
 
 // imagesOf returns the file as a kill before each store of fn would leave it, each once.
-func imagesOf(t testing.TB, m *Map, fn func()) (images [][]byte) {
+func imagesOf(m *Map, fn func()) (images [][]byte) {
 	m.data.BeforeStore = func() {
 		if image := proctest.Must(readThrough(m)); len(images) == 0 || !bytes.Equal(image, images[len(images)-1]) {
 			images = append(images, image)
@@ -97,7 +97,7 @@ func TestAWriterAndItsRepairStoppedAtEveryStore(t *testing.T) {
 				value = make([]byte, 300)
 			}
 			before := maps.Clone(w.want)
-			images := imagesOf(t, m, func() { w.apply(t, key, value) })
+			images := imagesOf(m, func() { w.apply(t, key, value) })
 			check := func(got *Map) {
 				after := contents(t, got)
 				v, present := after[string(key)]
@@ -118,7 +118,7 @@ func TestAWriterAndItsRepairStoppedAtEveryStore(t *testing.T) {
 			for _, image := range images {
 				killed := scene.show(t, image)
 				var report *RepairReport
-				again := imagesOf(t, killed, func() { report = repairOn(t, killed) })
+				again := imagesOf(killed, func() { report = repairOn(t, killed) })
 				check(killed)
 				fresh := false
 				for _, l := range report.Locks {
@@ -183,7 +183,7 @@ func TestAJVMKilledWhileItLinksATier(t *testing.T) {
 			want[string(e.Key)] = string(e.Value)
 		}
 		leave(m, 1, word.Update)
-		for _, image := range append(imagesOf(t, m, func() { repairOn(t, m) }), readFile(t, pathOf(m))) {
+		for _, image := range append(imagesOf(m, func() { repairOn(t, m) }), readFile(t, pathOf(m))) {
 			again := mustOpen(t, Open, writeFile(t, image))
 			mustRepair(t, pathOf(again), forced)
 			requireSound(t, pathOf(again))
@@ -203,7 +203,7 @@ func TestAnOrphanGoesIntoTheMiddleOfAChain(t *testing.T) {
 	}
 	want := contents(t, m)
 	require.Contains(t, proctest.Must(Verify(t.Context(), pathOf(m), VerifyOptions{})).Faults[0].Text, "in no segment's chain")
-	for _, image := range append(imagesOf(t, m, func() { repairOn(t, m) }), readFile(t, pathOf(m))) {
+	for _, image := range append(imagesOf(m, func() { repairOn(t, m) }), readFile(t, pathOf(m))) {
 		again := mustOpen(t, Open, writeFile(t, image))
 		mustRepair(t, pathOf(again), forced)
 		requireSound(t, pathOf(again))

@@ -29,6 +29,8 @@ type LockRepair struct {
 	Faults  []Fault       `json:"faults,omitempty"` // found, and mended unless Left
 	Removed int           `json:"removed"`          // entries, which may be second copies
 	Lost    int           `json:"lost"`             // those of them whose key is now absent
+	// Restorable counts those of the lost whose key and value were saved, and not only raw bytes.
+	Restorable int `json:"restorable,omitempty"`
 	// Unchecked is as in [Verification]. After a dead writer one of these may be half written.
 	Unchecked int64  `json:"unchecked"`
 	Left      Reason `json:"left,omitempty"` // empty if the repair is complete

@@ -7,12 +7,14 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"runtime"
 	"time"
 
 	"github.com/seglock/seglock/internal/chronicle"
+	"github.com/seglock/seglock/internal/lines"
 )
 
 // A savedEntry is a line of the file in which a repair keeps what it removes.
@@ -21,8 +23,18 @@ type savedEntry struct {
 	Key     *hexBytes `json:"key"`
 	Value   *hexBytes `json:"value"`
 	Raw     hexBytes  `json:"raw,omitempty"`
-	Lost    bool      `json:"lost"` // or the key had another entry, which stayed
+	Lost    *bool     `json:"lost"` // or the key had another entry, which stayed
 	Why     string    `json:"why"`
+}
+
+func (e *savedEntry) parse(line []byte) error {
+	if err := lines.Decode(line, e); err != nil {
+		return err
+	}
+	if e.Why == "" || e.Lost == nil {
+		return errors.New(`it lacks "why" or "lost"`)
+	}
+	return nil
 }
 
 type hexBytes []byte
@@ -66,9 +78,9 @@ func (m *Map) createSaveFile(dir string) (*os.File, error) {
 
 // writeSaved returns once the removals are on disk.
 func writeSaved(f *os.File, segment int, removals []chronicle.Removal) error {
-	lines := json.NewEncoder(f)
+	out := json.NewEncoder(f)
 	for _, r := range removals {
-		if err := lines.Encode(savedEntry{segment, hexOrNull(r.Key), hexOrNull(r.Value), r.Raw, r.Lost, r.Why}); err != nil {
+		if err := out.Encode(savedEntry{segment, hexOrNull(r.Key), hexOrNull(r.Value), r.Raw, &r.Lost, r.Why}); err != nil {
 			return err
 		}
 	}
@@ -87,23 +99,23 @@ type RestoreStats struct {
 // keys have values by now. They get right checksums, though they may be half written:
 // look at them first. If the file is malformed, nothing is put.
 func (m *Map) Restore(ctx context.Context, path string) (stats RestoreStats, err error) {
-	text, err := os.ReadFile(path)
+	f, err := os.Open(path)
 	if err != nil {
 		return stats, err
 	}
+	defer f.Close()
 	var entries []savedEntry
-	number := 0
-	for line := range bytes.Lines(text) {
-		number++
+	for line, err := range lines.Read(f) {
 		var e savedEntry
-		switch err := json.Unmarshal(line, &e); {
-		case err != nil && bytes.HasPrefix(line, []byte(`{"segment":`)) && !bytes.HasSuffix(line, []byte("\n")):
+		if err == nil {
+			err = e.parse(line.Text)
+		}
+		switch {
+		case errors.Is(err, io.ErrUnexpectedEOF) && !line.Ended && !bytes.Contains(line.Text, []byte(`"why"`)):
 			// The repair was killed before it had saved this entry, and so did not remove it.
 		case err != nil:
-			return RestoreStats{}, fmt.Errorf("%s:%d: not an entry that a repair saved: %w", path, number, err)
-		case e.Why == "":
-			return RestoreStats{}, fmt.Errorf("%s:%d: not an entry that a repair saved", path, number)
-		case !e.Lost:
+			return RestoreStats{}, fmt.Errorf("%s:%d: not an entry that a repair saved: %w", path, line.Number, err)
+		case !*e.Lost:
 			stats.Copies++
 		case e.Key == nil || e.Value == nil:
 			stats.Unreadable++

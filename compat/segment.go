@@ -122,10 +122,13 @@ func (s *Segment) Replace(key, value []byte) error {
 	if err != nil {
 		return err
 	}
-	if err := checkLength(value, &e); err != nil {
+	if len(value) != len(e.Value()) {
+		return chronicle.LengthError(len(value), len(e.Value()))
+	}
+	if err := s.m.data.Back(&e); err != nil {
 		return err
 	}
-	s.m.data.Store(&e, hash, value)
+	s.m.data.Store(&e, hash, nil, value)
 	return nil
 }
 

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/sparse"
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
@@ -156,7 +157,7 @@ func (s *snapshot) copy(ctx context.Context, from, to int64) error {
 		s.done, from = s.done+next-from, next
 		if next > s.m.data.TierAt(0) && next <= s.m.data.BulksAt() {
 			s.mu.Lock()
-			err = s.holds.releaseBelow(int((next - s.m.data.TierAt(0)) / s.m.data.TierSize))
+			err = mapped.Guard(func() error { return s.holds.releaseBelow(int((next - s.m.data.TierAt(0)) / s.m.data.TierSize)) })
 			s.mu.Unlock()
 			if err != nil {
 				return err
@@ -169,5 +170,5 @@ func (s *snapshot) copy(ctx context.Context, from, to int64) error {
 func (s *snapshot) release() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.released = errors.Join(s.released, s.holds.releaseAll())
+	s.released = errors.Join(s.released, mapped.Guard(s.holds.releaseAll))
 }

@@ -289,10 +289,14 @@ func (m *Map) unchecked(r *chronicle.Report) int64 {
 }
 
 // examine checks a segment, or the global state.
-func (m *Map) examine(index int) (*chronicle.Report, error) {
-	if index == GlobalSegment {
-		return m.data.ExamineGlobal(m.data.Global())
-	}
-	r, err := m.data.Examine(index)
-	return r, segmentError(index, err)
+func (m *Map) examine(index int) (r *chronicle.Report, err error) {
+	err = mapped.Guard(func() (err error) {
+		if index == GlobalSegment {
+			r, err = m.data.ExamineGlobal(m.data.Global())
+			return err
+		}
+		r, err = m.data.Examine(index)
+		return segmentError(index, err)
+	})
+	return r, err
 }

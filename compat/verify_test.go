@@ -138,7 +138,7 @@ func TestEitherHashVouchesForAnOldIntegerKey(t *testing.T) {
 		requireSound(t, pathOf(m))
 		var e chronicle.Entry
 		require.NoError(t, m.find(0, m.data.Hash(key), key, &e))
-		m.data.Store(&e, xxhash.Sum64(key), e.Value()) // as Java's replaceAll does
+		m.data.Store(&e, xxhash.Sum64(key), nil, e.Value()) // as Java's replaceAll does
 		require.Equal(t, old, !e.Sound(m.data.Hash(key)))
 		requireSound(t, pathOf(m))
 		tear(t, m, key)

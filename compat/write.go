@@ -65,8 +65,7 @@ func (m *Map) Remove(ctx context.Context, key []byte) (err error) {
 // and return. If fn fails or panics, or the value cannot be stored as by [Map.Put], the
 // entry is as it was.
 //
-// Java changes a value interface without a lock, and Compute would overwrite that.
-// Use [Map.AddLong] and its kin there.
+// Of a value interface it stores only the bytes that have changed, as [Map.Modify] does.
 func (m *Map) Compute(ctx context.Context, key []byte, fn func(old []byte, found bool) (value []byte, keep bool, err error)) (err error) {
 	var w writer
 	if err := w.begin(ctx, m, key); err != nil {
@@ -76,6 +75,7 @@ func (m *Map) Compute(ctx context.Context, key []byte, fn func(old []byte, found
 	var old []byte
 	if w.Found {
 		old = bytes.Clone(w.Old.Value())
+		w.Was = m.pristine(old)
 	}
 	switch value, keep, err := fn(old, w.Found); {
 	case err != nil:

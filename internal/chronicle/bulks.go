@@ -103,7 +103,9 @@ func (g Growth) Count() error {
 		if err := m.seek(&last, m.extraTier(had-1)); err != nil {
 			return err
 		}
-		touch(last.mem[m.CountersAt:][:8])
+		if err := m.back(last.mem[m.CountersAt:][:8]); err != nil {
+			return err
+		}
 	}
 	if m.setGlobal(m.globalFor(g.bulks, before.inUse)); last.mem != nil {
 		m.publish64(last.mem, m.CountersAt+nextField, m.extraTier(had))

@@ -103,7 +103,7 @@ func (l *Layout) end(e *Entry) (end int64, whole bool) {
 			}
 		}
 	}
-	return min(end, l.Chunks), true
+	return min(end, l.Chunks), len(e.storedChecksum()) == int(l.checksumSize())
 }
 
 // count adds to a tier's number of entries.

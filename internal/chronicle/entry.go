@@ -3,7 +3,10 @@ package chronicle
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
+
+	"github.com/seglock/seglock/internal/mapped"
 )
 
 // An Entry is one in the file's own memory. It is: key size, key, replication data, value size, padding, value,
@@ -40,6 +43,23 @@ func (l *Layout) deleted(e *Entry) bool {
 
 // Find sets e to the entry of a key. The caller holds a lock on the segment.
 func (m *File) Find(segment int, hash uint64, key []byte, e *Entry) error {
+	if m.sparse {
+		return m.findSparse(segment, hash, key, e)
+	}
+	return m.find(segment, hash, key, e)
+}
+
+func (m *File) findSparse(segment int, hash uint64, key []byte, e *Entry) error {
+	return mapped.Guard(func() error {
+		err := m.find(segment, hash, key, e)
+		if err == nil {
+			visit(e)
+		}
+		return err
+	})
+}
+
+func (m *File) find(segment int, hash uint64, key []byte, e *Entry) error {
 	if m.Unreadable != nil {
 		return m.Unreadable
 	}
@@ -78,6 +98,16 @@ func (m *File) Find(segment int, hash uint64, key []byte, e *Entry) error {
 // Walk yields the entries of a segment. The caller holds its update lock: under a
 // read lock, an entry that is moving between tiers can be seen in both.
 func (m *File) Walk(segment int, yield func(key, value []byte) bool) error {
+	if m.sparse { // apart from yield, whose faults are its own
+		err := mapped.Guard(func() error { return m.walk(segment, func(e *Entry) bool { visit(e); return true }) })
+		if errors.Is(err, mapped.ErrFault) {
+			return err
+		}
+	}
+	return m.walk(segment, func(e *Entry) bool { return yield(e.Key, e.Value()) })
+}
+
+func (m *File) walk(segment int, yield func(*Entry) bool) error {
 	if m.Unreadable != nil {
 		return m.Unreadable
 	}
@@ -89,7 +119,7 @@ func (m *File) Walk(segment int, yield func(key, value []byte) bool) error {
 			case slot == 0:
 			case !m.decode(m.chunkOf(slot), &e):
 				return entryError(t, slot)
-			case !m.deleted(&e) && !yield(e.Key, e.Value()):
+			case !m.deleted(&e) && !yield(&e):
 				return nil
 			}
 		}
@@ -132,10 +162,14 @@ func (l *Layout) decode(chunk int64, e *Entry) bool {
 	if l.Checksums {
 		end += checksumSize
 	}
+	within := end
 	if end > int64(len(t.mem)) {
-		return false
+		// Only a checksum that spills may lie beyond.
+		if within = valueEnd; l.alignment == 1 || valueEnd > int64(len(t.mem)) {
+			return false
+		}
 	}
-	e.Key, e.tail, e.valueAt = t.mem[keyAt:keyEnd:keyEnd], t.mem[keyEnd:valueEnd:end], valueAt-keyEnd
+	e.Key, e.tail, e.valueAt = t.mem[keyAt:keyEnd:keyEnd], t.mem[keyEnd:valueEnd:within], valueAt-keyEnd
 	e.size, e.chunk = end-start, chunk
 	return true
 }
@@ -153,7 +187,7 @@ func readSize(mem []byte, at int64) (next, size int64) {
 
 func (e *Entry) storedChecksum() []byte { return e.tail[len(e.tail):cap(e.tail)] }
 
-// Sound reports whether the entry matches its checksum, which it must have.
+// Sound reports whether the entry matches its checksum.
 func (e *Entry) Sound(hash uint64) bool {
-	return binary.LittleEndian.Uint32(e.storedChecksum()) == e.checksum(hash)
+	return len(e.storedChecksum()) == checksumSize && binary.LittleEndian.Uint32(e.storedChecksum()) == e.checksum(hash)
 }

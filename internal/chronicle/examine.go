@@ -151,7 +151,6 @@ type examiner struct {
 	r        *Report
 	t        *tier
 	p        *plan
-	needed   bitmap // the chunks that must be marked: those used, less spilled checksums
 	rejected []rejection
 }
 
@@ -164,7 +163,7 @@ type rejection struct {
 // A candidate is a slot whose entry is whole, taken by itself.
 type candidate struct {
 	position
-	needs, end         int64 // the chunk after those that it needs, and after those that it uses
+	needs              int64 // the chunk after its last, which a spilled checksum is not
 	unchecked, deleted bool
 }
 
@@ -211,7 +210,6 @@ func (x *examiner) checkSlots() (candidates []candidate) {
 			size -= checksumSize
 		}
 		c := candidate{position: at, needs: e.chunk + x.inChunks(size), unchecked: x.Checksums && !x.sound(&e), deleted: x.deleted(&e)}
-		c.end, _ = x.end(&e)
 		switch {
 		case c.needs > x.Chunks:
 			x.reject(at, KindEntry, "runs past the last chunk")
@@ -262,7 +260,6 @@ func (x *examiner) checkOverlaps(candidates []candidate) {
 		}
 		return overlaps
 	})
-	x.needed = x.newBitmap()
 	for _, c := range candidates {
 		chunk := x.chunkOf(c.slot)
 		key := x.keyAt(x.t, chunk)
@@ -275,8 +272,7 @@ func (x *examiner) checkOverlaps(candidates []candidate) {
 			x.r.fault(KindSlot, key, "the slot of the entry at chunk %d of tier %d is not where a lookup finds it", chunk, x.t.index)
 			x.p.strays = append(x.p.strays, c.position)
 		}
-		x.needed.set(chunk, c.needs)
-		x.p.used.set(chunk, max(c.needs, starts.next(c.needs, c.end, true)))
+		x.p.used.set(chunk, c.needs)
 		if x.p.entries++; c.deleted {
 			x.p.deleted++
 		} else {
@@ -298,7 +294,7 @@ func (x *examiner) checkBooks() {
 	list := x.freeList(x.t)
 	var unmarked, leaked int
 	for i := range x.freeListWords() {
-		unmarked += bits.OnesCount64(x.needed.word(i) &^ list.word(i))
+		unmarked += bits.OnesCount64(x.p.used.word(i) &^ list.word(i))
 		leaked += bits.OnesCount64(list.word(i) &^ x.p.used.word(i))
 	}
 	if unmarked > 0 {

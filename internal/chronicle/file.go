@@ -33,6 +33,7 @@ type Storage interface {
 	Size() (int64, error)
 	Map(off, n int64) ([]byte, error)
 	Grow(size int64) error
+	Sparse() bool
 	Flush(mem []byte) error // writes part of what Map returned to the disk
 }
 
@@ -42,13 +43,14 @@ type File struct {
 	Mem     []byte // the file up to its extra tiers
 	storage Storage
 	extra   extraTiers
+	sparse  bool
 	// BeforeStore lets a test see the file as a kill at each store would leave it.
 	BeforeStore func()
 }
 
 // Init maps a file whose layout has been read.
 func (m *File) Init(s Storage, l *Layout) (err error) {
-	m.Layout, m.storage = *l, s
+	m.Layout, m.storage, m.sparse = *l, s, s.Sparse()
 	m.Mem, err = s.Map(0, l.BulksAt())
 	return err
 }
@@ -61,6 +63,11 @@ type Counters struct {
 
 // Counters needs no lock, but is exact only under the segment's update lock.
 func (m *File) Counters(segment int) (c Counters, err error) {
+	err = m.guard(func() (err error) { c, err = m.sumCounters(segment); return err })
+	return c, err
+}
+
+func (m *File) sumCounters(segment int) (c Counters, err error) {
 	var t tier
 	for m.begin(&t, segment); ; {
 		mem, at := m.counters(&t)

@@ -102,6 +102,10 @@ func (m *File) AddTier(segment int) error {
 	if err := m.seek(&t, index); err != nil {
 		return err
 	}
+	counters, _ := m.counters(&last)
+	if err := m.back(t.mem[m.CountersAt:][:tierCountersSize], counters[:segmentHeaderSize]); err != nil {
+		return err
+	}
 	if load64(t.mem, m.CountersAt+prevField) != 0 {
 		return fmt.Errorf("%w: tier %d counts as free, but has been in a chain", ErrDamaged, index)
 	}

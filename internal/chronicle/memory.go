@@ -87,3 +87,24 @@ func touch(mem []byte) {
 		i += smallestPage - int(uintptr(p)%smallestPage)
 	}
 }
+
+// storeChanges stores the bytes of v that differ from was, those of one aligned word at
+// once. As in touch, that word lies within the mapping.
+func (m *File) storeChanges(mem, was, v []byte) {
+	for i := 0; i < len(v); {
+		p := unsafe.Pointer(&mem[i])
+		lead := int(uintptr(p) % 8)
+		var mask, bits uint64
+		for n := lead; n < 8 && i < len(v); n, i = n+1, i+1 {
+			if v[i] != was[i] {
+				mask, bits = mask|0xff<<(8*n), bits|uint64(v[i])<<(8*n)
+			}
+		}
+		for cell := (*uint64)(unsafe.Add(p, -lead)); mask != 0; {
+			m.beforeStore()
+			if old := atomic.LoadUint64(cell); atomic.CompareAndSwapUint64(cell, old, old&^mask|bits) {
+				break
+			}
+		}
+	}
+}

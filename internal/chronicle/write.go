@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"math/bits"
+
+	"github.com/seglock/seglock/internal/mapped"
 )
 
 // ErrNoRoom means that the segment needs another tier.
@@ -41,6 +43,7 @@ type Write struct {
 	Hash    uint64
 	Old     Entry // the key's entry, if Found
 	Found   bool
+	Was     []byte // as for Store
 
 	keySize, head int64 // as in Entry
 	tier          tier
@@ -66,14 +69,31 @@ func sizeLength(constant, size int64) int64 {
 	return int64(bits.Len64(uint64(size)|1)+6) / 7
 }
 
-// span returns the chunks that an entry takes if it begins at a chunk.
+// span returns the chunks that an entry takes if it begins at a chunk. Like Java it gives
+// none to a checksum that spills.
 func (l *Layout) span(t *tier, chunk, head, value int64) int64 {
 	start := t.at + l.chunkAt(chunk)
-	return l.inChunks(alignUp(start+head, l.alignment) - start + value + l.checksumSize())
+	size := alignUp(start+head, l.alignment) - start + value
+	if l.alignment == 1 {
+		return l.inChunks(size + l.checksumSize())
+	}
+	return max(l.inChunks(size), min(l.inChunks(size+l.checksumSize()), l.reserved(head, value)))
 }
 
 // Plan finds room for a value of n bytes.
 func (m *File) Plan(w *Write, n int) error {
+	if !m.sparse {
+		return m.plan(w, n)
+	}
+	return mapped.Guard(func() error {
+		if err := m.plan(w, n); err != nil {
+			return err
+		}
+		return m.backPlan(w)
+	})
+}
+
+func (m *File) plan(w *Write, n int) error {
 	if w.sameSize = w.Found && n == len(w.Old.Value()); w.sameSize {
 		return nil
 	}
@@ -83,11 +103,11 @@ func (m *File) Plan(w *Write, n int) error {
 	}
 	key := w.keySize
 	w.head = sizeLength(m.keySize, key) + key + sizeLength(m.valueSize, value)
-	// With the worst padding it must fit an empty tier, or adding one would not help.
-	worst := m.inChunks(w.head + m.alignment - 1 + value + m.checksumSize())
-	if need := m.reserved(w.head, value); need > m.maxEntryChunks || !m.constantEntries && worst > m.Chunks {
+	m.begin(&w.tier, w.Segment)
+	need := max(m.reserved(w.head, value), m.span(&w.tier, 0, w.head, value))
+	if limit := min(m.maxEntryChunks, m.Chunks); need > limit {
 		return fmt.Errorf("%w: a key of %d bytes with a value of %d needs %d chunks of %d bytes, and the limit is %d",
-			ErrTooLarge, key, value, max(need, worst), m.ChunkSize, min(m.maxEntryChunks, m.Chunks))
+			ErrTooLarge, key, value, need, m.ChunkSize, limit)
 	}
 	if w.Found {
 		if _, found := m.probe(&w.Old.tier, m.makeSlot(w.Hash, w.Old.chunk)); !found {
@@ -146,7 +166,7 @@ func (m *File) Commit(w *Write, key, value []byte) {
 	t, old := &w.tier, &w.Old
 	switch {
 	case w.sameSize:
-		m.Store(old, w.Hash, value)
+		m.Store(old, w.Hash, w.Was, value)
 	case w.Found && t.index == old.tier.index && w.chunk == old.chunk:
 		m.mark(m.freeList(t), w.chunk, w.end, true)
 		m.writeValue(w, m.chunkAt(w.chunk)+w.head-sizeLength(m.valueSize, int64(len(value))), value)
@@ -188,15 +208,24 @@ func (m *File) writeValue(w *Write, keyEnd int64, value []byte) {
 	t := &w.tier
 	at := alignUp(t.at+m.writeSize(t, keyEnd, m.valueSize, len(value)), m.alignment) - t.at
 	end := m.storeBytes(t.mem, at, value)
-	if m.Checksums {
+	if m.Checksums && end+checksumSize <= m.chunkAt(w.end) {
 		e := Entry{Key: t.mem[keyEnd-w.keySize : keyEnd], tail: t.mem[keyEnd:end]}
 		m.store32(t.mem, end, e.checksum(w.Hash))
+	} else if e := (Entry{tier: *t}); m.Checksums && m.decode(w.chunk, &e) {
+		m.renewChecksum(&e, w.Hash)
 	}
 }
 
 // Store overwrites e's value with one of the same length. The caller holds the write lock.
-func (m *File) Store(e *Entry, hash uint64, value []byte) {
-	m.storeBytes(e.Value(), 0, value)
+//
+// Java changes a value interface without that. So if value is an edited copy, was is the
+// copy before the edit, and only the bytes that differ from it are stored.
+func (m *File) Store(e *Entry, hash uint64, was, value []byte) {
+	if was == nil {
+		m.storeBytes(e.Value(), 0, value)
+	} else {
+		m.storeChanges(e.Value(), was, value)
+	}
 	m.renewChecksum(e, hash)
 }
 
@@ -220,7 +249,10 @@ func (m *File) Remove(w *Write) error {
 	if !found {
 		return errStrayBits
 	}
-	end, _ := m.end(e)
+	var end int64
+	if err := m.guard(func() error { end, _ = m.end(e); return nil }); err != nil {
+		return err
+	}
 	m.count(&e.tier, -1)
 	m.free(&e.tier, e.chunk, end)
 	m.removeSlot(&e.tier, i)
@@ -231,11 +263,14 @@ func (m *File) Remove(w *Write) error {
 // was. The caller holds the write lock, but Java's atomic methods on a value interface
 // take none, so fn may be called again.
 func (m *File) ChangeNumber(e *Entry, hash uint64, fn func(int64) int64) (old int64, err error) {
+	if err := m.Back(e); err != nil {
+		return 0, err
+	}
 	value := e.Value()
 	if !m.Flyweight() {
 		var b [8]byte
 		old = number(value)
-		m.Store(e, hash, binary.LittleEndian.AppendUint64(b[:0], uint64(fn(old)))[:len(value)])
+		m.Store(e, hash, nil, binary.LittleEndian.AppendUint64(b[:0], uint64(fn(old)))[:len(value)])
 		return old, nil
 	}
 	if at := e.tier.at + m.chunkAt(e.chunk) + e.size - m.checksumSize(); at%int64(len(value)) != 0 {

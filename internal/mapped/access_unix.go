@@ -29,14 +29,24 @@ func copyAccess(to, from *os.File) error {
 	if err != nil {
 		return err
 	}
-	// Only root can give a file away, and only a member can give it to a group. What
-	// counts is the outcome, which is read back.
-	if to.Chown(int(want.uid), int(want.gid)) != nil {
-		_ = to.Chown(-1, int(want.gid))
-	}
 	got, err := accessOf(to)
 	if err != nil {
 		return err
+	}
+	if got.uid != want.uid || got.gid != want.gid {
+		// A sandbox may kill a process that calls chown, so there the list has to do, if it can.
+		sandboxed := filtered()
+		if sandboxed && copyACL(to, from, want) == nil {
+			return nil
+		}
+		// Only root can give a file away, and only a member can give it to a group. What
+		// counts is the outcome, which is read back.
+		if (!sandboxed || os.Geteuid() == 0) && to.Chown(int(want.uid), int(want.gid)) != nil {
+			_ = to.Chown(-1, int(want.gid))
+		}
+		if got, err = accessOf(to); err != nil {
+			return err
+		}
 	}
 	noList := copyACL(to, from, want)
 	if noList == nil {

@@ -36,3 +36,5 @@ func Boot() string {
 	id, _ := unix.Sysctl("kern.bootsessionuuid") // FreeBSD has none
 	return id
 }
+
+func filtered() bool { return false }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -103,4 +104,17 @@ func (f *File) identity(lasting bool) (id string, err error) {
 func Boot() string {
 	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // /proc need not be mounted
 	return string(id)
+}
+
+// filtered reports whether a seccomp filter limits this process's system calls.
+func filtered() bool {
+	mode, err := unix.PrctlRetInt(unix.PR_GET_SECCOMP, 0, 0, 0, 0)
+	return err == nil && mode != 0
+}
+
+// Uptime is the time since the machine was started, or zero if that is not known.
+func Uptime() time.Duration {
+	var since unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &since)
+	return time.Duration(since.Nano())
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"time"
 )
 
 func allocate(*File, int64, int64) error { return errors.ErrUnsupported }
@@ -28,3 +29,6 @@ func (*Lease) Held() bool { return false }
 
 // Release does nothing.
 func (*Lease) Release() error { return nil }
+
+// Uptime is zero, for not known.
+func Uptime() time.Duration { return 0 }

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 
 	"github.com/edsrzf/mmap-go"
 	"golang.org/x/sys/unix"
@@ -37,3 +38,6 @@ func mapRegion(f *os.File, n, prot int, off int64) (region, error) {
 // statPath opens nothing: closing a descriptor would drop the classic file locks that
 // other code in the process may hold.
 func statPath(path string) (fs.FileInfo, error) { return os.Stat(path) }
+
+// Sparse reports whether the file had holes when it was opened.
+func (f *File) Sparse() bool { return f.info.Sys().(*syscall.Stat_t).Blocks*512 < f.info.Size() }

@@ -101,3 +101,6 @@ func statPath(path string) (os.FileInfo, error) {
 	defer f.Close()
 	return f.Stat()
 }
+
+// Sparse is false: Chronicle makes no sparse files here.
+func (f *File) Sparse() bool { return false }

@@ -1,0 +1,80 @@
+// Package lines reads files of JSON lines as people save them: with a byte-order mark,
+// in UTF-16, with any line ends, with blank lines, and with no last newline.
+package lines
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/json"
+	"errors"
+	"io"
+	"iter"
+	"math"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+// A Line is one that is not blank.
+type Line struct {
+	Number int    // from 1, with the blank ones
+	Text   []byte // in UTF-8, without spaces around it. It is overwritten by the next.
+	Ended  bool   // by a line end, and not only by the end of the file
+}
+
+// Read ranges over the lines of r. An error comes last.
+func Read(r io.Reader) iter.Seq2[Line, error] {
+	return func(yield func(Line, error) bool) {
+		var l Line
+		in := bufio.NewScanner(toUTF8(r))
+		in.Buffer(make([]byte, 64<<10), math.MaxInt)
+		in.Split(func(data []byte, atEOF bool) (int, []byte, error) {
+			end := bytes.IndexAny(data, "\r\n")
+			switch l.Ended = end >= 0; {
+			case end < 0 && atEOF && len(data) > 0:
+				return len(data), data, nil
+			case end < 0, end == len(data)-1 && data[end] == '\r' && !atEOF:
+				return 0, nil, nil
+			case bytes.HasPrefix(data[end:], []byte("\r\n")):
+				return end + 2, data[:end], nil
+			}
+			return end + 1, data[:end], nil
+		})
+		for in.Scan() {
+			l.Number++
+			// Files that were joined have a mark within, and DOS ends one with Ctrl-Z.
+			if l.Text = bytes.Trim(in.Bytes(), " \t\ufeff\x1a"); len(l.Text) > 0 && !yield(l, nil) {
+				return
+			}
+		}
+		if err := in.Err(); err != nil {
+			yield(Line{Number: l.Number + 1}, err)
+		}
+	}
+}
+
+// toUTF8 knows UTF-16 by its mark, or by the zero in a first character that is ASCII.
+func toUTF8(r io.Reader) io.Reader {
+	in := bufio.NewReader(r)
+	switch start, _ := in.Peek(2); { // an error comes again
+	case len(start) < 2:
+	case string(start) == "\xff\xfe" || start[1] == 0:
+		return transform.NewReader(in, unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder())
+	case string(start) == "\xfe\xff" || start[0] == 0:
+		return transform.NewReader(in, unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder())
+	}
+	return in
+}
+
+// Decode parses a line that is one JSON object, with no field that T lacks.
+func Decode[T any](line []byte, to *T) error {
+	d := json.NewDecoder(bytes.NewReader(line))
+	d.DisallowUnknownFields()
+	if err := d.Decode(to); err != nil {
+		return err
+	}
+	if d.InputOffset() < int64(len(line)) {
+		return errors.New("something follows the object")
+	}
+	return nil
+}
