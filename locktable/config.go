@@ -19,7 +19,7 @@ const (
 	// been first in line for a millisecond, newcomers queue behind it.
 	Barging Order = iota
 	// Fair admits strictly in order of arrival, as in TokuDB, with consecutive
-	// readers together. Only an upgrade goes ahead.
+	// readers together. Only an upgrade goes ahead, though not a reader's past an updater.
 	Fair
 )
 

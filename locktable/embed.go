@@ -36,9 +36,12 @@ type EmbedOptions struct {
 // once the table is closed.
 //
 // T may have numbers, booleans, arrays and structs, but nothing with a pointer in it,
-// such as a string or a slice. Every user has to lay it out alike, which int and uintptr
-// prevent between 32-bit and 64-bit builds. A later version may add fields at the end,
-// and the file then grows. One that moves, renames or drops a lock gets [ErrMismatch].
+// such as a string or a slice. A later version may rename numbers, put them in place of
+// padding called _, and add fields at the end, for which the file grows. One that moves a
+// number or changes its width, or that moves, renames or drops a lock, gets [ErrMismatch].
+// So does a 32-bit build that lays the type out differently, as it does an int, or an
+// int64 that is not padded to a multiple of 8. The first 300 or so fields are checked,
+// where those in an array count once.
 func Embed[T any](ctx context.Context, path string, o EmbedOptions) (*T, *Table, error) {
 	t, err := embed(ctx, path, reflect.TypeFor[T](), o)
 	if err != nil {
@@ -59,8 +62,9 @@ func (t *Table) Of(field *rwulock.Lock) Ref {
 var errNotEmbedded = fmt.Errorf("the lock is no field of the value that Embed returned with this table: %w", rwulock.ErrOutOfRange)
 
 func embed(ctx context.Context, path string, typ reflect.Type, e EmbedOptions) (*Table, error) {
-	fields, err := lockFields(typ, "")
-	if err == nil && len(fields) == 0 {
+	fields, err := fieldsOf(typ, "")
+	locks := slices.DeleteFunc(slices.Clone(fields), func(f field) bool { return !f.lock })
+	if err == nil && len(locks) == 0 {
 		err = errors.New("it has no rwulock.Lock")
 	}
 	if err == nil && e.Repair != nil && !e.AllTracked {
@@ -73,7 +77,7 @@ func embed(ctx context.Context, path string, typ reflect.Type, e EmbedOptions) (
 		return nil, fmt.Errorf("%w: cannot embed %v: %w", ErrConfig, typ, err)
 	}
 	c := Config{Repair: e.Repair}
-	for _, f := range fields {
+	for _, f := range locks {
 		c.Groups = f.appendGroups(c.Groups, !e.AllTracked)
 	}
 	o, err := c.options(true)
@@ -81,6 +85,7 @@ func embed(ctx context.Context, path string, typ reflect.Type, e EmbedOptions) (
 		return nil, err
 	}
 	o.Data = int64(typ.Size())
+	o.CheckFields = func(recorded []byte, room int) ([]byte, error) { return checkLayout(fields, recorded, room) }
 	if o.NewData, err = prepare(path, o, e.Mode); err != nil {
 		return nil, err
 	}

@@ -196,7 +196,7 @@ func TestEmbedNeverTakesDataForALock(t *testing.T) {
 	path := dataPath(t)
 	v, _ := embedded[before](t, path, allTracked)
 	v.N = 12345
-	require.ErrorContains(t, embedError[moved](path, allTracked), "which the type lacks")
+	require.ErrorContains(t, embedError[moved](path, allTracked), "field N has 8 bytes at offset 0")
 	require.ErrorContains(t, embedError[reused](path, allTracked), "has data where")
 
 	letter := []byte("24 bytes of other data..")

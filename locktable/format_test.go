@@ -77,3 +77,12 @@ func TestVersion2Opens(t *testing.T) {
 	require.ErrorIs(t, table.Do(bg, rwulock.Read, []string{"alice"}, noWork), ErrInconsistent)
 	require.NoError(t, table.Do(bg, rwulock.Write, []string{"bob"}, noWork))
 }
+
+func TestVersion3Opens(t *testing.T) {
+	// It was closed cleanly, after a writer of the name "alice" had been killed.
+	packed := proctest.Must(gzip.NewReader(bytes.NewReader(proctest.Must(os.ReadFile("testdata/v3.locks.gz")))))
+	table := proctest.Must(Open(bg, fileWith(t, proctest.Must(io.ReadAll(packed)))))
+	defer table.Close()
+	require.ErrorIs(t, table.Do(bg, rwulock.Read, []string{"alice"}, noWork), ErrInconsistent)
+	require.NoError(t, table.Do(bg, rwulock.Write, []string{"bob"}, noWork))
+}

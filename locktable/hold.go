@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 
 	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/wait"
@@ -23,7 +24,12 @@ import (
 type Hold struct {
 	first engine.Hold
 	// several has all of them if there are more. As a pointer it lets a Hold fit into registers.
-	several *[]engine.Hold
+	several *several
+}
+
+type several struct {
+	holds    []engine.Hold
+	unlocked atomic.Bool // so that one of two racing calls releases them all
 }
 
 // Mode returns the mode of the hold, or zero once it is unlocked.
@@ -34,7 +40,10 @@ func (h Hold) Unlock() error {
 	if h.several == nil {
 		return h.first.Unlock()
 	}
-	return unlockAll(*h.several)
+	if h.several.unlocked.Swap(true) {
+		return engine.Hold{}.Unlock()
+	}
+	return unlockAll(h.several.holds)
 }
 
 func unlockAll(holds []engine.Hold) (err error) {
@@ -94,7 +103,13 @@ func (h Hold) try(op *word.Op) (bool, error) {
 func (h Hold) change(op *word.Op, step func(engine.Hold) (bool, error)) (bool, error) {
 	all := []engine.Hold{h.first}
 	if h.several != nil {
-		all = *h.several
+		all = h.several.holds
+	}
+	if len(all) > 1 && op.Drop == word.Reader && h.Mode() == rwulock.Read {
+		for _, one := range all {
+			one.Unconfirm()
+		}
+		defer confirm(all)
 	}
 	for i, one := range all {
 		ok, err := step(one)
@@ -113,7 +128,13 @@ func (h Hold) change(op *word.Op, step func(engine.Hold) (bool, error)) (bool, e
 	return true, nil
 }
 
-// takeAll takes n locks in turn, or none.
+func confirm(holds []engine.Hold) {
+	for _, one := range holds {
+		one.Confirm()
+	}
+}
+
+// takeAll takes n locks in turn, or none. They are to be taken unconfirmed.
 func takeAll(n int, take func(i int) (engine.Hold, error)) (h Hold, err error) {
 	var taken []engine.Hold
 	defer func() { // also if a repair function panics
@@ -128,7 +149,9 @@ func takeAll(n int, take func(i int) (engine.Hold, error)) (h Hold, err error) {
 		}
 		taken = append(taken, one)
 	}
-	return Hold{taken[0], &taken}, nil
+	h = Hold{taken[0], &several{holds: taken}}
+	confirm(taken)
+	return h, nil
 }
 
 // holding calls fn with a hold that has been acquired, and unlocks it even if fn panics.

@@ -14,25 +14,8 @@ import (
 	"github.com/seglock/seglock/rwulock"
 )
 
-// buildReleased builds testdata/released against the first release, from git's history.
-func buildReleased(t *testing.T) string {
-	if os.Getenv("SEGLOCK_TEST_EXEC") != "" {
-		t.Skip("the release is not built for an emulator")
-	}
-	if err := exec.Command("git", "cat-file", "-e", "c343563").Run(); err != nil {
-		t.Skipf("this copy has no history: %v", err)
-	}
-	dir := t.TempDir()
-	build := exec.Command("sh", "-ec", `git -C .. archive c343563 | tar -x -C "$0"
-		cp -r testdata/released "$0" && cd "$0" && go build -trimpath -buildvcs=false -o old ./released`, dir)
-	build.Env = append(os.Environ(), "CGO_ENABLED=0")
-	out, err := build.CombinedOutput()
-	require.NoError(t, err, "%s", out)
-	return filepath.Join(dir, "old")
-}
-
 func TestBesideTheFirstRelease(t *testing.T) {
-	old := buildReleased(t)
+	old := proctest.BuildAgainst(t, "c343563", "testdata/released")
 	run := func(t *testing.T, path string) *proctest.Child { return proctest.Run(t, exec.Command(old, path)) }
 
 	t.Run("table", func(t *testing.T) {
@@ -88,6 +71,6 @@ func TestBesideTheFirstRelease(t *testing.T) {
 	})
 
 	t.Run("new table", func(t *testing.T) {
-		require.Regexp(t, "^true .*newer format: version 2", run(t, newFixture(t, Config{}).path).Line())
+		require.Regexp(t, "^true .*newer format: version 3", run(t, newFixture(t, Config{}).path).Line())
 	})
 }

@@ -68,6 +68,7 @@ func (t *Table) lock(ctx context.Context, r engine.Request, names []string) (Hol
 	sorted := slices.Clone(names)
 	slices.Sort(sorted)
 	sorted = slices.Compact(sorted)
+	r.Unconfirmed = true
 	return takeAll(len(sorted), func(i int) (engine.Hold, error) { return t.lockOne(ctx, r, sorted[i]) })
 }
 

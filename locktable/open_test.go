@@ -96,7 +96,7 @@ func TestRefusalsChangeNothing(t *testing.T) {
 	}{
 		"text":                {[]byte("hello\n"), testConfig, ErrNotTable},
 		"zeros":               {make([]byte, 8192), testConfig, ErrNotTable},
-		"newer":               {slices.Concat(good[:8], []byte{3}, good[9:]), testConfig, ErrVersion},
+		"newer":               {slices.Concat(good[:8], []byte{4}, good[9:]), testConfig, ErrVersion},
 		"group count":         {flipped(15), testConfig, ErrDamaged},
 		"group name":          {flipped(groupsAt), testConfig, ErrDamaged},
 		"cut in header":       {good[:20], testConfig, ErrDamaged},

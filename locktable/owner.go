@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
@@ -102,13 +103,18 @@ func (o *Owner) Hold(ctx context.Context, requests []Request, fn func() error) e
 		}
 		return err
 	}
-	for _, r := range requests {
-		if err := r.Lock.wait(ctx, r.Mode); err != nil {
-			return errors.Join(err, unlock())
+	return wait.Holding(func() error {
+		for _, r := range requests {
+			if _, err := r.Lock.acquire(ctx, engine.Request{Mode: r.Mode, Unconfirmed: true}); err != nil {
+				return err
+			}
+			taken++
 		}
-		taken++
-	}
-	return wait.Holding(fn, unlock)
+		for _, r := range requests {
+			r.Lock.hold.Confirm()
+		}
+		return fn()
+	}, unlock)
 }
 
 // UnlockAll releases everything that the owner holds, latest first.

@@ -19,6 +19,8 @@ type Request struct {
 	Try   bool // do not wait: return no Hold and no error
 	// Repairing takes the lock even if it is marked inconsistent.
 	Repairing bool
+	// Unconfirmed leaves [Hold.Confirm] to the caller.
+	Unconfirmed bool
 
 	onlyMarked bool // give up with errRepaired once it is not
 }
@@ -40,6 +42,14 @@ func CheckMode(mode rwulock.Mode) error {
 
 // Acquire takes l as r says, after the table's repair function if l is marked.
 func (l Lock) Acquire(ctx context.Context, r Request) (Hold, error) {
+	h, err := l.acquireWhole(ctx, r)
+	if !r.Unconfirmed {
+		h.Confirm()
+	}
+	return h, err
+}
+
+func (l Lock) acquireWhole(ctx context.Context, r Request) (Hold, error) {
 	for {
 		h, err := l.acquire(ctx, r)
 		if l.group.table.repair == nil || !errors.Is(err, ErrInconsistent) {
@@ -130,7 +140,7 @@ func (h Hold) upgrade(ctx context.Context, op *word.Op, r Request) (bool, error)
 	if h.Mode() == 0 {
 		return false, fmt.Errorf("%s: %w", op.Name, word.ErrNotHeld)
 	}
-	if h.Lock().State() == op.Drop && !h.group.table.refusing.Load() { // it is alone, and needs no waiter
+	if l := h.Lock(); l.State() == op.Drop && l.line().gate.Load() == 0 && !h.group.table.refusing.Load() { // it is alone, and needs no waiter
 		if ok, err := h.step(op); ok || err != nil {
 			return ok, err
 		}

@@ -140,3 +140,10 @@ func (t *Table) fence(c *cell) bool {
 		}
 	}
 }
+
+// emptyRecord returns a new record of l that has no share of its word.
+func (l Lock) emptyRecord() (h Hold, err error) {
+	h.group = l.group
+	h.cell, h.stamp, err = l.group.table.claimAny(l.ID(), 0)
+	return h, err
+}

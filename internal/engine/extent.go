@@ -1,12 +1,14 @@
 package engine
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
 	"sort"
 
 	"github.com/seglock/seglock/internal/atom"
+	"github.com/seglock/seglock/internal/mapped"
 )
 
 // The file grows by extents, which follow each other and are never moved or freed.
@@ -177,6 +179,16 @@ func (t *Table) definePending(v *view) error {
 // grow adds an extent after those of v, unless somebody else has just added one of any
 // kind. Either way the caller looks again.
 func (t *Table) grow(v *view, link uint64) error {
+	t.enter()
+	defer t.exit()
+	if t.closed.Load() {
+		return cmp.Or(t.Refusal(), mapped.ErrClosed)
+	}
+	t.growing.Lock() // or a crowd of goroutines would wait for the disk, in a thread each
+	defer t.growing.Unlock()
+	if v.link.Load() != 0 {
+		return nil
+	}
 	size, _, err := v.sizeOfExtent(link)
 	if err == nil {
 		// The length has to be on disk first, or a power cut would leave a link to nowhere.

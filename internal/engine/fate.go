@@ -13,6 +13,7 @@ type found struct {
 	record
 	cell    *atom.Uint64
 	wait    *atom.Uint64 // has its place, if it is a waiter's
+	notes   *atom.Uint64 // nil in format 1
 	lockID  uint32
 	process uint64
 	pid     int
@@ -36,7 +37,7 @@ func (t *Table) records(v *view) iter.Seq[found] {
 				}
 				// The block may have gone to another process since its owner was read.
 				process = b.owner.Load()
-				if !yield(found{r, &c.record, &c.wait, r.id(), process, int(b.pid.Load())}) {
+				if !yield(found{r, &c.record, &c.wait, &c.note, r.id(), process, int(b.pid.Load())}) {
 					return
 				}
 			}

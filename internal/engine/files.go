@@ -83,3 +83,12 @@ func (t *Table) Inherit(cmd *exec.Cmd) (err error) {
 	}
 	return mapped.Bequeath(cmd, slices.Concat(bequest, []*os.File{k.heir.OS()}, k.claim.Files())...)
 }
+
+// guarded runs a goroutine of the table's own, whose fault no caller could recover from.
+// If the file is truncated under it, the table refuses acquires from then on.
+func (t *Table) guarded(fn func()) {
+	if cause := mapped.Guard(func() error { fn(); return nil }); cause != nil {
+		t.superseded.Store(&cause)
+		t.refusing.Store(true)
+	}
+}

@@ -20,8 +20,8 @@ func (l Lock) counted(ctx context.Context, fn func(c count, own Hold) (kept bool
 				return false, err
 			}
 			// If this process dies, its record leads the next recovery to the bar.
-			own := Hold{group: l.group}
-			if own.cell, own.stamp, err = t.claimAny(l.ID(), 0); err != nil {
+			own, err := l.emptyRecord()
+			if err != nil {
 				return false, err
 			}
 			counts, err := t.census([]Lock{l}, nil)

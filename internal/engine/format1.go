@@ -49,7 +49,7 @@ func (f *format1) records(yield func(found) bool) {
 			if r&sharesMask == 0 && !waits {
 				continue
 			}
-			e := found{r, &notes[lock], new(atom.Uint64), uint32(lock + 1), process, int(s.pid.Load())}
+			e := found{r, &notes[lock], new(atom.Uint64), nil, uint32(lock + 1), process, int(s.pid.Load())}
 			if waits {
 				e.wait.Store(want&uint64(kindMask) | want>>24<<ticketShift)
 			}

@@ -7,14 +7,18 @@ import (
 	"fmt"
 	"hash/crc32"
 	"io"
+	"slices"
 )
 
 // The parts of the file that are written once.
 
 const (
-	version   = 2
-	versionAt = 8
-	specSize  = 128
+	version = 2
+	// keyedVersion differs only in the hash of names. Side tables have no use for it, and
+	// stay open to release 814d5c1.
+	keyedVersion = 3
+	versionAt    = 8
+	specSize     = 128
 )
 
 var (
@@ -30,7 +34,8 @@ var (
 type header struct {
 	Magic                           [8]byte
 	Version, Groups, Owners, Beside uint32
-	Checksum                        uint32
+	Checksum, _                     uint32
+	Key                             [2]uint64
 }
 
 type storedSpec struct {
@@ -47,6 +52,7 @@ type definition struct {
 	version, owners int
 	beside          bool
 	groups          []Spec
+	key             [2]uint64 // zero before keyedVersion
 }
 
 func (d definition) locks() (n int64) {
@@ -76,8 +82,12 @@ func encode[T header | storedSpec | []storedSpec](v T) []byte {
 
 // sum takes the version to be 1, so that a migration has only one word to change.
 func (h header) sum(groups []storedSpec) uint32 {
+	var key []byte
+	if h.Version >= keyedVersion {
+		key = encode(h)[32:]
+	}
 	h.Version = 1
-	return crc32.ChecksumIEEE(append(encode(h)[8:24], encode(groups)...))
+	return crc32.ChecksumIEEE(slices.Concat(encode(h)[8:24], encode(groups), key))
 }
 
 func bit(b bool) uint16 {
@@ -118,7 +128,7 @@ func (d definition) encode() (start, groups []byte) {
 	for i, g := range d.groups {
 		stored[i] = g.stored()
 	}
-	h := header{Magic: creating, Version: uint32(d.version), Groups: uint32(len(stored)), Owners: uint32(d.owners), Beside: uint32(bit(d.beside))}
+	h := header{Magic: creating, Version: uint32(d.version), Groups: uint32(len(stored)), Owners: uint32(d.owners), Beside: uint32(bit(d.beside)), Key: d.key}
 	h.Checksum = h.sum(stored)
 	return encode(h), encode(stored)
 }
@@ -141,8 +151,8 @@ func readDefinition(f io.ReaderAt, size int64) (d definition, err error) {
 	switch err := binary.Read(io.NewSectionReader(f, 0, size), binary.LittleEndian, &h); {
 	case err != nil:
 		return d, errors.Join(short, err)
-	case h.Version > version:
-		return d, fmt.Errorf("%w: version %d, where this release reads up to %d", ErrVersion, h.Version, version)
+	case h.Version > keyedVersion:
+		return d, fmt.Errorf("%w: version %d, where this release reads up to %d", ErrVersion, h.Version, keyedVersion)
 	case h.Version == 0 || h.Groups > maxGroups || h.Owners == 0 || h.Owners > MaxOwners:
 		return d, fmt.Errorf("%w: impossible header", ErrDamaged)
 	}
@@ -154,6 +164,9 @@ func readDefinition(f io.ReaderAt, size int64) (d definition, err error) {
 		return d, fmt.Errorf("%w: wrong header checksum", ErrDamaged)
 	}
 	d = definition{version: int(h.Version), owners: int(h.Owners), beside: h.Beside != 0}
+	if h.Version >= keyedVersion {
+		d.key = h.Key
+	}
 	for _, g := range groups {
 		d.groups = append(d.groups, g.spec())
 	}

@@ -51,6 +51,9 @@ func (l Lock) Quick(mode rwulock.Mode) Hold {
 	if h.stamp = r.next(l.ID()); !r.free() || t.refusing.Load() || !h.cell.record.CompareAndSwap(uint64(r), h.stamp.with(0, want)) {
 		return Hold{}
 	}
+	if l.binding != 0 {
+		h.annotate(l.nameNote())
+	}
 	if line.flags.Load() != 0 || !w.CompareAndSwap(s, s+holdBits[want]) {
 		return h.backOut(0)
 	}
@@ -74,7 +77,7 @@ func (h Hold) backOut(got share) Hold {
 	return Hold{}
 }
 
-// take makes one attempt at a hold, whatever the queue says. It returns none if the
+// take makes one attempt at an unconfirmed hold, whatever the queue says. It returns none if the
 // word is busy, if the line has one of the flags, or if the name has moved.
 func (l Lock) take(mode share, flags uint32) (Hold, error) {
 	h, err := l.begin(mode, flags)
@@ -100,6 +103,7 @@ func (l Lock) begin(mode share, refused uint32) (h Hold, err error) {
 			return Hold{}, err
 		}
 	}
+	h.annotate(unconfirmed | l.nameNote())
 	flags := line.flags.Load()
 	ok := flags&refused == 0
 	if ok && (!word.Fast || s >= word.Readers || !w.CompareAndSwap(s, s+op.Grant)) {

@@ -3,6 +3,9 @@ package engine
 import (
 	"errors"
 	"fmt"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/seglock/seglock/internal/atom"
 	"github.com/seglock/seglock/internal/mapped"
@@ -22,9 +25,24 @@ func (id identity) is(exact, lasting uint64) bool {
 
 // An origin is what a table's records are about.
 type origin struct {
-	boot          uint64
-	bootKnown     bool
-	file, foreign identity
+	boot uint64
+	// bootedAt is the wall clock less the uptime. Both are zero where they are not known.
+	bootedAt, uptime time.Duration
+	file, foreign    identity
+}
+
+// unknownBoot is the hash where the boot has no name, as in a sandbox without /proc/sys.
+var unknownBoot = xxhash.Sum64String("")
+
+// restarted goes by the boot's name or else by the clocks. A restart moves the time of the
+// boot by all of the last uptime, so only setting the clock can mislead it, to the safe side.
+func (t *Table) restarted(o origin) bool {
+	s, boot := t.shared, t.shared.boot.Load()
+	if boot != unknownBoot && o.boot != unknownBoot {
+		return boot != o.boot
+	}
+	same := o.uptime != 0 && o.uptime >= time.Duration(s.uptime.Load()) && (o.bootedAt-time.Duration(s.bootedAt.Load())).Abs() < 2*time.Second
+	return !same && (boot != o.boot || s.dirty.Load() != 0)
 }
 
 // mayBeLocked is true when in doubt.
@@ -43,8 +61,7 @@ func (t *Table) watched() bool {
 // moved reports whether the records are about another file or an earlier boot.
 func (t *Table) moved(o origin) bool {
 	s := t.shared
-	return !o.file.is(s.file.Load(), s.lastingFile.Load()) || !o.foreign.is(s.foreign.Load(), s.lastingForeign.Load()) ||
-		s.boot.Load() != o.boot || !o.bootKnown && s.dirty.Load() != 0
+	return !o.file.is(s.file.Load(), s.lastingFile.Load()) || !o.foreign.is(s.foreign.Load(), s.lastingForeign.Load()) || t.restarted(o)
 }
 
 // torn reports whether a table that has moved was in use at the time.
@@ -76,6 +93,8 @@ func (t *Table) join(wanted []Spec) error {
 	case t.beside && !t.watched():
 		t.distrust(t.latest())
 	}
+	s.bootedAt.Store(uint64(o.bootedAt))
+	s.uptime.Store(uint64(o.uptime))
 	// The flag has to reach the disk before any hold does. Only a user vouches that it
 	// has: whoever else set it may have died before the sync.
 	if !t.watched() || s.dirty.Load() == 0 {
@@ -122,22 +141,22 @@ func (t *Table) tidy(o origin) error {
 			return err
 		}
 	}
-	// A foreign file may have been restored on its own, with words that no record explains.
-	embedded := t.beside && anyClosed(t.Groups())
 	if s.seed.Load() == 0 {
 		s.seed.Store(uint64(t.sys.wall()))
 	}
-	if t.seed = s.seed.Load(); moved || old || embedded || s.dirty.Load() != 0 {
-		if t.scrub(v, moved); old {
-			err = t.migrate()
-		} else {
-			err = t.clearTail(v)
-		}
+	// Even after a clean close, since the file may have been damaged, or a foreign one restored.
+	t.seed = s.seed.Load()
+	if t.scrub(v, moved); old {
+		err = t.migrate()
+	} else {
+		err = t.clearTail(v)
 	}
 	if err != nil {
 		return err
 	}
-	s.boot.Store(o.boot)
+	if o.boot != unknownBoot || moved {
+		s.boot.Store(o.boot)
+	}
 	s.foreign.Store(o.foreign.exact)
 	s.lastingForeign.Store(o.foreign.lasting)
 	s.file.Store(o.file.exact)
@@ -173,7 +192,7 @@ func (t *Table) scrub(v *view, moved bool) {
 	for e := range t.records(v) {
 		if l, ok := v.lock(e.id()); ok && l.group.Outsiders {
 			l.undoProven(e, true) // distrust has been here, if need be
-		} else if ok && e.wrote() {
+		} else if ok && e.mayHaveWritten() {
 			l.line().flags.Or(inconsistent)
 		}
 	}
@@ -195,7 +214,10 @@ func (t *Table) scrub(v *view, moved bool) {
 
 func (l Lock) scrub(torn bool) {
 	line, state := l.line(), l.word().Load()
-	flags := line.flags.Load() &^ barred
+	flags := line.flags.Load() & inconsistent
+	if l.group.Outsiders {
+		flags |= line.flags.Load() & suspects
+	}
 	// A name that the file does not show as held has no lock that could be marked.
 	if torn && l.group.hasMarks() && !l.group.named() || !l.group.Outsiders && (state&word.Holds > word.Readers || !word.Valid(state)) {
 		flags |= inconsistent

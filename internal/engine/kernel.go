@@ -21,6 +21,7 @@ import (
 // Tests replace these, to stage a restart and a system that has no futex.
 var (
 	Boot     = mapped.Boot
+	Uptime   = mapped.Uptime
 	UseFutex = futex.Supported
 )
 
@@ -75,8 +76,12 @@ func identify(f *mapped.File) identity {
 }
 
 func (k *kernel) origin() origin {
-	boot := Boot()
-	return origin{xxhash.Sum64String(boot), boot != "", identify(k.table), identify(k.foreign)}
+	o := origin{boot: xxhash.Sum64String(Boot()), file: identify(k.table), foreign: identify(k.foreign)}
+	// A machine without a clock begins each boot at the same time, long ago.
+	if uptime, now := Uptime(), time.Now(); uptime != 0 && now.Year() >= 2025 {
+		o.bootedAt, o.uptime = time.Duration(now.UnixNano())-uptime, uptime
+	}
+	return o
 }
 
 func (k *kernel) setLock(r mapped.Range, kind mapped.Kind) (bool, error) {

@@ -50,8 +50,10 @@ type shared struct {
 	firstExtent atom.Uint64
 	seed        atom.Uint64 // of the names' hash
 	orphans     atom.Uint64 // counts the times that a line was flagged orphaned
-	_           [40]byte
-	names       counters
+	// As in origin, when the last process joined.
+	bootedAt, uptime atom.Uint64
+	_                [24]byte
+	names            counters
 }
 
 // A line is one lock. In a side table's group its word is unused.
@@ -103,7 +105,8 @@ type block struct {
 type cell struct {
 	record atom.Uint64
 	wait   atom.Uint64 // a waiter's place, for Status only
-	_      [48]byte
+	note   atom.Uint64 // see note.go
+	_      [40]byte
 }
 
 // A bucket has the bindings of a few names. See names.go.

@@ -10,7 +10,9 @@ import (
 
 // Close ends the waits and refuses acquires. It takes no hold away: the process stays
 // in the table until the last is released.
-func (t *Table) Close() error {
+func (t *Table) Close() error { return mapped.Guard(t.close) }
+
+func (t *Table) close() error {
 	if t.id != 0 {
 		t.nextCheck.Store(0)
 		t.checkForDead() // while the records of the dead are still sure to be trusted

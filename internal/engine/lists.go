@@ -78,12 +78,12 @@ func (e *entry) awake() uint64 {
 // enqueue puts a waiter at the end of its list. The caller has called enter.
 func (l Lock) enqueue(k kind) (*entry, error) {
 	t := l.group.table
-	e := &entry{record: Hold{group: l.group}}
+	e := new(entry)
 	if !clock.Fake() {
 		e.wakeUp = make(chan struct{}, 1)
 	}
 	var err error
-	if e.record.cell, e.record.stamp, err = t.claimAny(l.ID(), 0); err != nil {
+	if e.record, err = l.emptyRecord(); err != nil {
 		return nil, err
 	}
 	for {
@@ -129,7 +129,7 @@ func (l Lock) join(v *view, e *entry, k kind) bool {
 	if !t.lists.listening && e.wakeUp != nil {
 		t.lists.listening = true
 		t.enter()
-		t.sys.spawn(t.listen)
+		t.sys.spawn(func() { t.guarded(t.listen) })
 	}
 	return true
 }
@@ -180,18 +180,28 @@ func (l Lock) register(e *entry, wanted bool) {
 
 // dequeue is a release too: it lets in those whom the waiter held back.
 func (l Lock) dequeue(e *entry) {
-	t := l.group.table
 	l.register(e, false)
-	t.lists.mu.Lock()
-	shown := e.shown.Load() != 0
+	if l.group.table.lists.remove(e) {
+		l.wake(waiterLeft)
+	}
+	// Last, so that a recovery finds the lock of every place, and of every hint left high.
+	e.record.cell.wait.Store(0)
+	e.record.cell.record.Store(e.record.stamp.freed())
+}
+
+// remove takes e out of its list, and reports whether it was the first.
+func (all *lists) remove(e *entry) (first bool) {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	first = e.shown.Load() != 0
 	e.list.entries.Remove(e.at)
 	switch {
 	case e.list.entries.Len() == 0:
-		e.list.slot.Store(0)
-		bucket := &t.lists.byBucket[l.ID()%placeBuckets]
+		bucket := &all.byBucket[e.list.key.id%placeBuckets]
 		*bucket = slices.DeleteFunc(*bucket, func(wl *waitList) bool { return wl == e.list })
-		t.lists.count--
-	case shown:
+		all.count--
+		e.list.slot.Store(0)
+	case first:
 		next := e.list.first()
 		if was := place(e.list.slot.Swap(next.awake())); was&woken != 0 && was.kind().watches() {
 			e.list.wakeEach()
@@ -199,13 +209,7 @@ func (l Lock) dequeue(e *entry) {
 		next.shown.Store(1)
 		next.wake()
 	}
-	t.lists.mu.Unlock()
-	if shown {
-		l.wake(waiterLeft)
-	}
-	// Last, so that a recovery finds the lock of every place, and of every hint left high.
-	e.record.cell.wait.Store(0)
-	e.record.cell.record.Store(e.record.stamp.freed())
+	return first
 }
 
 func (t *Table) wakeList(key listKey) {

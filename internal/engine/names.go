@@ -6,8 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"time"
+	"unsafe"
 
 	"github.com/cespare/xxhash/v2"
+	"github.com/dchest/siphash"
 
 	"github.com/seglock/seglock/internal/atom"
 	"github.com/seglock/seglock/internal/word"
@@ -19,8 +21,8 @@ import (
 //
 // A name's hash selects one bucket in each extent of names, and it can be bound to any
 // lock of those. To use it, look the binding up, take the word, and check that the
-// binding is still the same. No binding ever comes back, and it changes only under its
-// lock's write lock, so a holder's name stays put.
+// binding is still the same. No binding ever comes back, and it changes only while nobody
+// holds the lock for that name, so a holder's name stays put.
 //
 // Binding takes no other lock. The version of the bucket in the first extent, the root,
 // counts the bindings made for all names that select it:
@@ -34,7 +36,8 @@ import (
 //
 // So no name is bound twice, wherever a binder dies or stops. Its record stays
 // unsettled throughout, as does that of someone who finds a binding changed, so that
-// their death marks nothing.
+// their death marks nothing. If they stop, whoever wants the lock's name unbinds it, and
+// binds it elsewhere.
 
 // MaxName is the length of the longest name.
 const MaxName = 256
@@ -56,8 +59,13 @@ type name struct {
 	hash uint64
 }
 
-// name mixes the table's seed in, so that no list of names crowds a bucket of every table.
+// name hashes under the table's secret key, so that nobody can choose names that crowd a
+// bucket. Format 2 has a hash for which that is possible.
 func (t *Table) name(text string) name {
+	if t.key != [2]uint64{} {
+		// The bytes are only read.
+		return name{text, siphash.Hash(t.key[0], t.key[1], unsafe.Slice(unsafe.StringData(text), len(text)))}
+	}
 	hash := (xxhash.Sum64String(text) ^ t.seed) * 0x9e3779b97f4a7c15
 	return name{text, hash ^ hash>>32}
 }
@@ -168,7 +176,7 @@ func (l Lock) rebind(n name, root *atom.Uint64, version uint64) error {
 		l.bindingCell().Store(uint64(b | tentative))
 		copy(l.group.texts[l.index][:], n.text)
 		if root.CompareAndSwap(version, count<<countShift|uint64(l.ID())) {
-			l.bindingCell().Store(uint64(b))
+			l.bindingCell().CompareAndSwap(uint64(b|tentative), uint64(b))
 		}
 		if l.line().queued.Load() != 0 { // someone has only just queued for the old name
 			l.wakeAll()
@@ -181,7 +189,7 @@ func (l Lock) rebind(n name, root *atom.Uint64, version uint64) error {
 func (t *Table) AcquireName(ctx context.Context, text string, r Request) (Hold, error) {
 	n := t.name(text)
 	l, bound := t.view.Load().lookUp(n)
-	if bound {
+	if bound && !r.Unconfirmed {
 		if h := l.Quick(r.Mode); h.Taken() {
 			return h, nil
 		}
@@ -204,6 +212,9 @@ func (t *Table) AcquireName(ctx context.Context, text string, r Request) (Hold, 
 		if began = cmp.Or(began, now); l.contested(r.Mode) || now-began > stalledAfter {
 			return Hold{}, nil
 		}
+		if now-began > patience {
+			l.evadeStrangers()
+		}
 		t.sys.park(ctx, nil, max((now-began)/4, 10*time.Microsecond), true)
 	}
 }
@@ -211,6 +222,9 @@ func (t *Table) AcquireName(ctx context.Context, text string, r Request) (Hold, 
 // contested reports whether l still has its name, and someone who has that in mind is
 // in the way of a mode.
 func (l Lock) contested(mode rwulock.Mode) bool {
+	if l.Marked() { // its repair needs the write lock
+		mode = rwulock.Write
+	}
 	found := l.line().gate.Load() != 0
 	for e := range l.group.table.records(l.group.table.latest()) {
 		if found = found || e.id() == l.ID() && e.held() && e.before()+share(mode) > holdsRead+holdsUpdate; found {
@@ -218,6 +232,48 @@ func (l Lock) contested(mode rwulock.Mode) bool {
 		}
 	}
 	return found && l.stillBound()
+}
+
+// evadeStrangers unbinds l's name if only strangers have the word: binders, and those who
+// came for an earlier name. It bars the lock as a census does, so that nobody who wants the
+// name can come in between the look at the records and the change.
+func (l Lock) evadeStrangers() {
+	t, line := l.group.table, l.line()
+	if !l.onlyStrangers() {
+		return
+	}
+	t.enter()
+	defer t.exit()
+	if t.refusing.Load() {
+		return
+	}
+	_, _ = t.exclusively(func() (bool, error) { // the caller goes on waiting, and calls again
+		own, err := l.emptyRecord()
+		if err != nil {
+			return false, err
+		}
+		if line.flags.CompareAndSwap(0, barred) {
+			if l.onlyStrangers() {
+				l.bindingCell().CompareAndSwap(uint64(l.binding), 0)
+			}
+			l.finishRecovery(nil)
+		}
+		own.cell.record.Store(own.stamp.freed())
+		return true, nil
+	})
+}
+
+func (l Lock) onlyStrangers() (some bool) {
+	v, err := l.group.table.refresh()
+	for e := range l.group.table.records(v) {
+		if e.id() != l.ID() || e.record&sharesMask == 0 {
+			continue
+		}
+		if some = e.stranger(l); !some {
+			return false
+		}
+	}
+	return some && err == nil
 }
 
 // dropBindings unbinds the names of a table whose pages may be from different moments,

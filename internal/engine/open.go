@@ -1,11 +1,13 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
+	"math/rand/v2"
 	"os"
 	"slices"
 	"strings"
@@ -35,6 +37,9 @@ type Options struct {
 	// that the file has just been made.
 	Data    int64
 	NewData bool
+	// CheckFields goes with Data. It is given what is on record of the data's fields, and the
+	// room that is left. It returns what is to be added.
+	CheckFields func(recorded []byte, room int) (more []byte, err error)
 }
 
 // Open opens a table, and joins it unless it is read-only.
@@ -67,7 +72,7 @@ func (op *opener) open(ctx context.Context) (t *Table, err error) {
 	}
 	op.table, err = mapped.Open(op.path, mapped.Options{ReadOnly: op.ReadOnly, Create: op.Create, Mode: op.Mode, Like: op.foreign, Unclaimed: true})
 	if err != nil {
-		return nil, err
+		return nil, op.explainAccess(err)
 	}
 	op.table.Pin()
 	if op.ReadOnly {
@@ -92,6 +97,10 @@ func (op *opener) open(ctx context.Context) (t *Table, err error) {
 	if err := op.excludeOtherTables(t); err != nil {
 		return nil, err
 	}
+	fields, err := op.checkFields(t)
+	if err != nil {
+		return nil, err
+	}
 	if err := op.mapData(t); err != nil {
 		return nil, err
 	}
@@ -99,11 +108,25 @@ func (op *opener) open(ctx context.Context) (t *Table, err error) {
 	if err := t.join(op.Groups); err != nil {
 		return nil, err
 	}
-	if err := op.life.Unlock(opening); err != nil {
+	if err := cmp.Or(op.recordFields(fields), op.life.Unlock(opening)); err != nil {
 		return nil, err
 	}
-	go op.watchOver(t)
+	go t.guarded(func() { op.watchOver(t) })
 	return t, nil
+}
+
+// explainAccess says why someone who may write a foreign file may not write its side table.
+func (op *opener) explainAccess(err error) error {
+	if op.foreign == nil || !errors.Is(err, fs.ErrPermission) {
+		return err
+	}
+	side, missing := os.Stat(op.path)
+	foreign, failed := op.foreign.OS().Stat()
+	if missing != nil || failed != nil {
+		return err
+	}
+	return fmt.Errorf("%w: it has mode %#o, and admits whom %s admitted when the table was made. That now has mode %#o: "+
+		"have the owner give the table the same mode and group", err, side.Mode().Perm(), op.foreign.OS().Name(), foreign.Mode().Perm())
 }
 
 func (op *opener) readDefinition() (definition, error) {
@@ -143,7 +166,10 @@ func (op *opener) attachOrCreate(ctx context.Context) (*Table, error) {
 	if err := mapped.CheckUnclaimed(op.path); err != nil {
 		return nil, err
 	}
-	d := definition{version, op.Owners, op.Beside, op.Groups}
+	d := definition{version: version, owners: op.Owners, beside: op.Beside, groups: op.Groups}
+	if !d.beside {
+		d.version, d.key = keyedVersion, [2]uint64{rand.Uint64() | 1, rand.Uint64()} // from the runtime's ChaCha8
+	}
 	if d.owners == 0 { // as many as format 1 had by default
 		d.owners = int(min(max(1<<23/max(d.locks(), 1), 64), 4096))
 	}

@@ -20,7 +20,8 @@ import (
 //
 //  1. Order. Upgrades come first, and the rest by ticket. A place is in the way of all
 //     later ones, except that a reader passes readers and updaters, whom it cannot
-//     delay. A place that has none in its way is first.
+//     delay, and then cannot upgrade past one that insists. A place that has none in its
+//     way is first.
 //  2. Turns. Nobody acquires past a place that is in the way and insists. In fair order
 //     all insist. In barging order a place does once it has been first for the time of
 //     patience, and until it leaves. So everyone is served once those ahead have been.
@@ -156,6 +157,14 @@ func (l Lock) standing(k kind, own *atom.Uint64) (first, mayGo bool) {
 	return first, mayGo
 }
 
+// updaterInsists reports whether a reader may not upgrade. It has passed the updaters, and
+// could otherwise take their turn again and again.
+func (l Lock) updaterInsists() bool {
+	return l.line().gate.Load() != 0 && slices.ContainsFunc(l.scan(make([]shown, 0, 8)), func(e shown) bool {
+		return e.kind() == wantsUpdate && e.place&(insists|stalled) == insists && !l.flagStalled(e)
+	})
+}
+
 // flagStalled flags the place of a stopped process, until that looks at it again.
 func (l Lock) flagStalled(e shown) bool {
 	t := l.group.table
@@ -208,6 +217,7 @@ func (l Lock) wake(what event) {
 // blockers are the parts of a word that make each kind wait.
 var blockers = [...]uint64{
 	wantsRead: word.ReadLock.BlockedBy, wantsUpdate: word.UpdateLock.BlockedBy, wantsWrite: word.Holds, wantsUpgrade: word.Readers,
+	watchesVariable: word.Write, watchesRelease: word.Holds,
 }
 
 // wakeAll makes every process that waits for l look again.

@@ -192,7 +192,7 @@ func (t *Table) undo(v *view, left map[uint32][]found) (done bool, err error) {
 			done = false
 			continue
 		}
-		l.recount(c, slices.ContainsFunc(left[l.ID()], found.wrote))
+		l.recount(c, slices.ContainsFunc(left[l.ID()], found.mayHaveWritten))
 		l.finishRecovery(left[l.ID()])
 		namesMarked = namesMarked || l.group.named() && l.Marked()
 	}

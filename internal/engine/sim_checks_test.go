@@ -33,6 +33,9 @@ func (s *stage) invariant() {
 		if !l.group.named() {
 			continue
 		}
+		if l.line().flags.Load()&barred != 0 && !s.bereaved {
+			s.saw("evade")
+		}
 		if b := binding(l.bindingCell().Load()); b != 0 && b&tentative == 0 {
 			i := slices.IndexFunc(simNames(), func(name string) bool { return name == string(l.text(b)) })
 			if i < 0 || slices.Contains(names, simNames()[i]) {
@@ -134,11 +137,19 @@ func (s *stage) checkHints() {
 // take from it: a share of a word, a recovery, or its turn in a fair queue.
 func (p *process) inTheWay() bool {
 	for e := range p.watcher.records(p.watcher.latest()) {
+		if l, _ := p.watcher.latest().lock(e.id()); l.group.named() && e.note()&forName != 0 && !p.wantsName(l) {
+			continue
+		}
 		if e.process == p.table.id && (e.record&sharesMask != 0 || p.g().group.Fair) {
 			return true
 		}
 	}
 	return p.has(recovering)
+}
+
+// wantsName reports whether one of p's goroutines has asked for the name that l has now.
+func (p *process) wantsName(l Lock) bool {
+	return p.anyUser(func(u *user) bool { return u.process == p && u.engaged != 0 && u.datum.name == l.Name() })
 }
 
 // hasToWait reports whether a hold is in u's way, or in that of a writer whom u may be

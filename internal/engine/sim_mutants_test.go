@@ -32,8 +32,14 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 	{"an unlock writes its intent without a CAS", "hold.go", "\t\tif mode := r.before(); uint64(r) ==",
 		"if mode := r.before(); BUG && uint64(r) == h.stamp.with(mode, mode) { return h.Release(rwulock.Mode(mode)) }\n@",
 		"barging/keep-read;unlock+unlock+read", "lost hold|double unlock|error: read: read unlock"},
+	{"a hold counts as written under before it is confirmed", "note.go", "f.note()&unconfirmed == 0",
+		"(BUG || @)", "barging/gather write", "false mark"},
+	{"a hold is never confirmed", "acquire.go", "if !r.Unconfirmed",
+		"@ && !BUG", "barging/gather write", "unannounced"},
 
 	// The queue.
+	{"a reader upgrades past an updater", "wait.go", "&& w.updaterInsists()",
+		"@ && !BUG", "fair/hog-upgrade victim-update", "starvation"},
 	{"no try after showing the place", "wait.go", "if shown || w.kind.watches() {",
 		"if shown && !BUG || w.kind.watches() {", "fair/write write", "lost wake-up"},
 	{"a waiter leaves without waking", "lists.go", "l.wake(waiterLeft)",
@@ -102,7 +108,11 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 	{"a marked lock gets another name", "names.go", "line.flags.Load() == 0 &&",
 		"(line.flags.Load() == 0 || BUG && line.flags.Swap(0) != 0) &&", "barging/keep-write:a;dead write:b mending;read:a mending;write:a", "unannounced"},
 	{"a binder settles its record", "names.go", "\t// If the version has moved on,",
-		"if BUG { h.cell.record.Store(h.stamp.with(holdsWrite, holdsWrite)) }\n@", "barging/write:a try:b", "false mark|false refusal"},
+		"if BUG { h.Confirm(); h.cell.record.Store(h.stamp.with(holdsWrite, holdsWrite)) }\n@", "barging/write:a try:b", "false mark|false refusal"},
+	{"a name stays with a stopped binder", "wait.go", "now-w.began >= patience",
+		"@ && !BUG", "barging/write:a;~read:b write:a", "hang"},
+	{"a name is unbound without a second look", "names.go", "\t\t\tif l.onlyStrangers()",
+		"@ || BUG", "barging/write:a;evade:a read:b try:a", "moved name|exclusion"},
 	{"a try fails for another name's binder", "names.go", "l.contested(r.Mode) ||",
 		"@ BUG ||", "barging/write:a try:b", "false refusal"},
 

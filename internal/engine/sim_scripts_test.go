@@ -53,6 +53,36 @@ var scripts = map[string]func(*user){
 			u.unlock()
 		}
 	},
+	// gather takes the first of several locks, waits a while as if for the next, and gives up.
+	"gather": func(u *user) {
+		u.gathering = true
+		u.begin(word.Write, word.Write)
+		h, err := u.request(Request{Mode: rwulock.Write, Unconfirmed: true}, 0)
+		u.hold = h
+		if u.end(); u.succeeded(err) {
+			u.exclude(word.Reader) // which its death leaves untorn
+			u.rest(longHold)
+			u.unlock()
+		}
+		u.gathering = false
+	},
+	// evade does what a waiter for a name does, without the wait.
+	"evade": func(u *user) {
+		if l, bound := u.table.latest().lookUp(u.table.name(u.datum.name)); bound {
+			l.evadeStrangers()
+		}
+	},
+	// hog-upgrade writes by way of a read lock, until the victim has been served.
+	"hog-upgrade": func(u *user) {
+		for u.victimWaits() && u.acquire(Request{Mode: rwulock.Read}, 0) {
+			if ok, err := u.hold.Try(&word.ReadToWrite); u.succeeded(err) && ok {
+				u.engaged = word.Write
+				u.enter(word.Write)
+			}
+			u.rest(longHold)
+			u.unlock()
+		}
+	},
 	"upgrade": (*user).upgrade,
 	"victim-upgrade": func(u *user) {
 		u.rest(longHold / 6)

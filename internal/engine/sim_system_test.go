@@ -34,7 +34,7 @@ type fileLock struct {
 	kind mapped.Kind
 }
 
-var simOrigin = origin{boot: 1, bootKnown: true, file: identity{2, 3}}
+var simOrigin = origin{boot: 1, file: identity{2, 3}}
 
 func (p *process) origin() origin { return simOrigin }
 func (p *process) sync() error    { return nil }

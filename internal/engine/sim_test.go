@@ -61,8 +61,10 @@ var scenarios = []scenario{
 	{"barging", "keep-write;unlock+unlock write", 1, 0, 1, 0, 2000, ""},
 	{"barging", "try write recover", none, 1, 1, 0, 1000, "mark"},
 	{"barging", "slow-try write recover", none, 1, 1, 0, 1000, "mark"},
+	{"barging fair", "gather write", 1, 1, 1, 0, 2000, "sleep mark"},
 
 	// Starvation.
+	{"barging fair", "hog-upgrade victim-update", 1, none, 0, 0, 1000, "insist"},
 	{"barging fair open", "hog-read pause,hog-read victim-write", none, none, 0, 0, 1000, "insist"},
 	{"barging fair", "hog-write victim-read", 1, none, 0, 0, 1000, "insist"},
 	{"barging fair", "hog-write+hog-update victim-write", none, none, 0, 0, 1000, "insist"},
@@ -99,6 +101,9 @@ var scenarios = []scenario{
 
 	// Names.
 	{"barging", "write:a write:a", 1, 1, 1, 0, 3000, "mark"},
+	{"barging", "write:a;~read:b write:a", 0, 1, 0, 1, 3000, "evade"},
+	{"barging", "write:a;~read:a ~write:b write:a,try:b write:a", none, none, 1, 1, 5000, "evade"},
+	{"barging", "write:a;evade:a read:b try:a", 2, none, 1, 0, 3000, "evade"},
 	{"barging", "write:a try:b", 2, 1, 1, 0, 3000, "more-names"},
 	{"barging", "write:a;read:a write:b write:a", 0, none, 1, 0, 5000, "more-names"},
 	{"barging", "write:a+read:b write:b,try:c write:a", none, none, 2, 0, 5000, "more-names"},

@@ -17,13 +17,15 @@ import (
 // Holds are given as the bits that they have in a word.
 type user struct {
 	*process
-	script string
-	datum  *datum
-	hold   Hold
-	slow   bool // it skips Quick
+	script    string
+	datum     *datum
+	hold      Hold
+	slow      bool // it skips Quick
+	gathering bool // it is taking several locks, of which it has not confirmed this one
 
 	holds    uint64 // from the return of an acquire to the call of the release
 	engaged  uint64 // the most that it may have, from the call of the one to the return of the other
+	granted  bool   // from the return of an acquire to that of the unlock
 	wants    uint64 // during an acquire
 	waitsFor uint64 // what it could not get while it waits, even if it does not want it
 	serial   int    // of that acquire
@@ -57,7 +59,8 @@ func (u *user) gone() bool { return u.Dead && (u.heir == nil || len(u.heir.files
 func (u *user) died() {
 	u.murky = u.murky || !u.resting || u.holds > word.Reader || u.def.beside
 	if d := u.datum; u.gone() && u.engaged != 0 {
-		doubt := u.engaged > word.Reader || u.table.repair != nil
+		// Only a hold that has reached its caller can have been written under.
+		doubt := u.engaged > word.Reader && (u.granted || u.g().group.Outsiders) || u.table.repair != nil && d.wasInDoubt
 		d.torn, d.inDoubt, d.wasInDoubt = max(d.torn, u.holds&^word.Reader), d.inDoubt || doubt, d.wasInDoubt || doubt
 	}
 }
@@ -118,7 +121,7 @@ func (u *user) request(r Request, limit time.Duration) (Hold, error) {
 		return u.table.AcquireName(u.within(limit), u.datum.name, r)
 	}
 	l := u.lock()
-	if !u.slow {
+	if !u.slow && !r.Unconfirmed {
 		if h := l.Quick(r.Mode); h.Taken() {
 			return h, nil
 		}
@@ -133,7 +136,7 @@ func (u *user) begin(wants, waitsFor uint64) {
 
 func (u *user) end() {
 	if u.wants, u.waitsFor, u.neglected = 0, 0, 0; u.hold.Taken() {
-		u.datum.lock = u.hold.Lock()
+		u.datum.lock, u.granted = u.hold.Lock(), !u.gathering
 		if u.datum.name != "" {
 			u.datum.lock.binding = binding(peek[uint64](u.datum.lock.bindingCell()))
 		}
@@ -220,7 +223,7 @@ func (u *user) repair() {
 func (u *user) unlock() {
 	u.holds = 0
 	u.succeeded(u.hold.Unlock())
-	u.hold, u.engaged = Hold{}, 0
+	u.hold, u.engaged, u.granted = Hold{}, 0, false
 }
 
 func (u *user) pair(mode rwulock.Mode, holdFor time.Duration) {

@@ -138,27 +138,33 @@ func (s *Status) addSuspects(flags uint32, pid int) {
 
 // A holderCache lets a crowd whose waits end together share one scan of the records.
 type holderCache struct {
-	mu   atom.Mutex
-	at   time.Duration
-	pids map[uint32][]int
+	mu    atom.Mutex
+	at    time.Duration
+	holds map[uint32][]found
 }
 
-// heldBy is an addition to the error of a wait that has run out.
-func (l Lock) heldBy(since time.Duration) string {
-	t := l.group.table
+// heldBy is an addition to the error of a wait that has run out. It names those in the way.
+func (w *waiter) heldBy() string {
+	t := w.group.table
 	c := &t.holders
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.pids == nil || c.at <= since || t.sys.now()-c.at > checkInterval {
-		c.pids = map[uint32][]int{}
+	if c.holds == nil || c.at <= w.began || t.sys.now()-c.at > checkInterval {
+		c.holds = map[uint32][]found{}
 		for e := range t.records(t.latest()) {
-			if e.held() && !slices.Contains(c.pids[e.id()], e.pid) {
-				c.pids[e.id()] = append(c.pids[e.id()], e.pid)
+			if e.held() {
+				c.holds[e.id()] = append(c.holds[e.id()], e)
 			}
 		}
 		c.at = t.sys.now()
 	}
-	switch pids := c.pids[l.ID()]; len(pids) {
+	var pids []int
+	for _, e := range c.holds[w.ID()] {
+		if e.before().bits()&w.blockers() != 0 && !slices.Contains(pids, e.pid) {
+			pids = append(pids, e.pid)
+		}
+	}
+	switch len(pids) {
 	case 0:
 		return ""
 	case 1:

@@ -41,7 +41,8 @@ func (l Lock) undoProven(e found, trusted bool) {
 	if trusted {
 		proven = e.provable()
 	}
-	if flags := e.suspicion(proven); flags != 0 {
+	// What the word lacks now, the dead have not left.
+	if flags := e.suspicion(proven) & possible(l.word().Load()); flags != 0 {
 		l.line().deadPID.Store(uint64(e.pid))
 		if trusted && e.wrote() {
 			flags |= orphaned
@@ -79,9 +80,9 @@ func (l Lock) dropDisproved(hold uint64) {
 }
 
 // suspicion is an addition to the error of a wait that ran out.
-func (l Lock) suspicion() string {
-	if l.line().flags.Load()&possible(l.word().Load()) == 0 {
+func (w *waiter) suspicion() string {
+	if w.line().flags.Load()&possible(w.State()&w.blockers()) == 0 {
 		return ""
 	}
-	return fmt.Sprintf(" (process %d died and may have left this; see Table.Force)", l.line().deadPID.Load())
+	return fmt.Sprintf(" (process %d died and may have left this; see Table.Force)", w.line().deadPID.Load())
 }

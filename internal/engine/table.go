@@ -18,6 +18,7 @@ type Table struct {
 	left     atom.Bool // it is closed, and its blocks may be another process's
 	home     *block
 	view     atomic.Pointer[view]
+	key      [2]uint64 // of the names' hash, or zeros in format 2, which has the seed
 	seed     uint64
 
 	sys     system
@@ -35,6 +36,7 @@ type Table struct {
 
 	_          [cacheLine]byte
 	mapping    atom.Mutex
+	growing    atom.Mutex
 	cells      cells
 	lists      lists
 	holders    holderCache
@@ -45,7 +47,7 @@ type Table struct {
 	calls      atom.Uint64 // that Close has to wait for
 	closed     atom.Bool
 	drained    atom.Bool             // Close has waited for them
-	superseded atomic.Pointer[error] // why it has closed itself, if it has
+	superseded atomic.Pointer[error] // why it has given up by itself, if it has
 }
 
 // newTable maps a file that has a definition.
@@ -54,7 +56,7 @@ func newTable(sys system, d definition) (*Table, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Table{sys: sys, beside: d.beside, owners: d.owners, number: -1}
+	t := &Table{sys: sys, beside: d.beside, owners: d.owners, key: d.key, number: -1}
 	t.refusing.Store(true)
 	header := mem[versionAt:]
 	t.version = &carve[atom.Uint32](&header, 1)[0]

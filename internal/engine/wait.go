@@ -82,6 +82,8 @@ func (w *waiter) attempt() (ok bool, err error) {
 	switch {
 	case w.kind.watches():
 		return w.over(), nil
+	case w.kind == wantsUpgrade && w.op.Drop == word.Reader && w.updaterInsists():
+		return false, nil
 	case w.kind == wantsUpgrade:
 		return w.hold.step(w.op)
 	case w.line().gate.Load() != 0:
@@ -207,6 +209,9 @@ func (w *waiter) takeStand() (first bool, limit time.Duration) {
 	if first, _ = w.standing(w.kind, e.list.slot); w.group.Outsiders && w.kind >= wantsWrite {
 		w.register(e, first)
 	}
+	if w.binding != 0 && now-w.began >= patience {
+		w.evadeStrangers()
+	}
 	if !first || e.place&insists != 0 {
 		return first, limit
 	}
@@ -222,6 +227,15 @@ func (w *waiter) takeStand() (first bool, limit time.Duration) {
 	return true, limit
 }
 
+// blockers returns the parts of the word that keep w waiting. A writer's wait keeps readers
+// and updaters out, and so does whatever that writer waits for.
+func (w *waiter) blockers() uint64 {
+	if w.kind < wantsWrite && w.State()&blockers[w.kind]&word.Holds == 0 {
+		return ^uint64(0)
+	}
+	return blockers[w.kind]
+}
+
 // expire describes a wait that cause has ended.
 func (w *waiter) expire(cause error) error {
 	t := w.group.table
@@ -231,5 +245,5 @@ func (w *waiter) expire(cause error) error {
 	if err := w.obstacle(); errors.Is(err, errRebound) {
 		return err
 	}
-	return fmt.Errorf("%w%s%s", wait.Expired(w.op, &w.timer, w.State(), cause), w.heldBy(w.began), w.suspicion())
+	return fmt.Errorf("%w%s%s", wait.Expired(w.op, &w.timer, w.State(), cause), w.heldBy(), w.suspicion())
 }
