@@ -16,6 +16,7 @@ import (
 	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/locktable"
+	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 	"github.com/seglock/seglock/timeout"
 )
@@ -68,7 +69,14 @@ func (f *File) Run(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
 		if err != nil {
 			return err
 		}
-		return closing(hold.Unlock, func() error {
+		release := func() error {
+			// A command may well have written over its lock file.
+			if err := t.Check(); errors.Is(err, offheap.ErrShortFile) {
+				return fmt.Errorf("the file was truncated while its lock was held, and so excludes nobody: %w", err)
+			}
+			return hold.Unlock()
+		}
+		return closing(release, func() error {
 			if err := t.Inherit(cmd); err != nil && !errors.Is(err, errors.ErrUnsupported) {
 				return err
 			}

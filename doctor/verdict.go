@@ -83,7 +83,13 @@ func (j judge) stuck(t *trace) string {
 	} else {
 		text += ", unchanged for " + seconds(j.observed)
 	}
-	switch suspects := t.last.Suspects; {
+	suspects := slices.DeleteFunc(slices.Clone(t.last.Suspects), func(p Party) bool {
+		if t.floor&word.Holds == 0 {
+			return !isWait(p)
+		}
+		return t.floor&[...]uint64{0, word.Readers, word.Update, word.Write}[p.Mode] == 0
+	})
+	switch {
 	case len(suspects) > 0:
 		return text + fmt.Sprintf(": process %d died and may have left this", suspects[0].PID)
 	case !j.inUse:

@@ -79,6 +79,7 @@ type codec struct{ key, value column }
 type column struct {
 	format
 	role    string // "key" or "value"
+	form    compat.Form
 	stored  chronicle.Type
 	size    int64 // that they all have, or -1
 	decodes bool  // --decode would change the format
@@ -110,7 +111,7 @@ func (a *app) parseKey(f *doctor.File, o codecFlags, text string) (c codec, key 
 }
 
 func (o *codecFlags) column(role string, form compat.Form, stored chronicle.Type) column {
-	c := column{format: hexFormat, role: role, stored: stored}
+	c := column{format: hexFormat, role: role, form: form, stored: stored}
 	if plain, ok := plainFormats[form]; ok && !o.hex {
 		c.format = plain
 	} else if decoded, ok := decodedFormat(stored); ok && o.decode {
@@ -128,6 +129,15 @@ func (c column) parse(text string) ([]byte, error) {
 		return nil, usagef("%s %q is not %s%s", c.role, text, c.want, c.suggestion())
 	}
 	return b, nil
+}
+
+// parseToStore also refuses bytes on which Java would throw, as far as that can be seen.
+func (c column) parseToStore(text string) ([]byte, error) {
+	b, err := c.parse(text)
+	if err == nil && !c.readable(b) {
+		return nil, usagef("%s %.100q, taken as hex, is nothing that Java can read as a %s%s", c.role, text, c.stored.Class, c.suggestion())
+	}
+	return b, err
 }
 
 func (c column) suggestion() string {

@@ -14,7 +14,9 @@ import (
 
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/doctor"
+	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/locktable"
+	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 	"github.com/seglock/seglock/timeout"
 )
@@ -70,7 +72,8 @@ func codeOf(err error) int {
 	case is(compat.ErrNotFound):
 		return exitNo
 	case is(compat.ErrNotMap, compat.ErrNotReady, compat.ErrDamaged, errors.ErrUnsupported, locktable.ErrNotTable, locktable.ErrVersion,
-		locktable.ErrOldUsers, locktable.ErrDamaged, locktable.ErrMismatch, locktable.ErrInconsistent, rwulock.ErrInvalidState):
+		locktable.ErrOldUsers, locktable.ErrDamaged, locktable.ErrMismatch, locktable.ErrInconsistent, rwulock.ErrInvalidState,
+		mapped.ErrFault, offheap.ErrShortFile):
 		return exitBadFile
 	case is(fs.ErrNotExist, fs.ErrPermission, syscall.EROFS):
 		return exitNoAccess

@@ -65,7 +65,15 @@ func decodedFormat(t chronicle.Type) (format, bool) {
 	case t.DataAccess != serializable:
 		return format{}, false
 	}
-	switch t.Class { // Chronicle Wire has an alias for each of these
+	if boxed, ok := boxedFormat(t.Class); ok {
+		return boxed, true
+	}
+	return enumFormat(t.Class), true
+}
+
+// boxedFormat is that of a class whose serialized form is known.
+func boxedFormat(class string) (format, bool) {
+	switch class { // Chronicle Wire has an alias for each of these
 	case "byte", "java.lang.Byte":
 		return serialized(byteStart, integerFormat("Byte", 1)), true
 	case "short", "java.lang.Short":
@@ -77,7 +85,7 @@ func decodedFormat(t chronicle.Type) (format, bool) {
 	case "UUID", "java.util.UUID":
 		return serialized(uuidStart, uuidFormat), true
 	}
-	return enumFormat(t.Class), true
+	return format{}, false
 }
 
 // fixedFormat is for a number of up to 8 bytes, the least significant first.

@@ -68,10 +68,12 @@ func lookUp(ctx context.Context, m *compat.Map, key []byte, locked bool) ([]byte
 	return nil, compat.ErrNotFound
 }
 
+func takesKey(verb string) bool { return verb == "get" || verb == "put" || verb == "remove" }
+
 // protectNegativeKey keeps the numbers of "get FILE -42" or "put FILE -1 -2" from being
 // read as flags, by moving all that is no flag behind a "--".
 func protectNegativeKey(args []string) []string {
-	verb := slices.IndexFunc(args, func(arg string) bool { return arg == "get" || arg == "put" || arg == "remove" })
+	verb := slices.IndexFunc(args, takesKey)
 	if verb < 0 || slices.Contains(args, "--") || slices.ContainsFunc(args[:verb], func(arg string) bool { return arg == "run" || strings.HasPrefix(arg, "__") }) {
 		return args
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/doctor"
+	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/locktable"
 )
 
@@ -24,7 +25,8 @@ func (a *app) inspect() *cobra.Command {
 for, each with a verdict and, if it is stuck, the next step.
 
 It changes nothing and needs no write permission. The exit code is 1 if a lock is stuck,
-and 65 if a segment is damaged. With --prometheus the metrics say that, and the code is 0.`,
+and 65 if a segment is damaged. With --prometheus the metrics say that, or that the file
+cannot be inspected at all, and the code is 0.`,
 		Example: `  seglock inspect prices.cm3
   seglock inspect --observe 10s prices.cm3 >/dev/null || echo unhealthy
   seglock inspect --json app.locks | jq '.locks[] | select(.stuck)'
@@ -37,15 +39,22 @@ and 65 if a segment is damaged. With --prometheus the metrics say that, and the 
 		}
 		return nil
 	})
-	cmd.RunE = a.onFile(func(ctx context.Context, f *doctor.File, _ []string) error {
-		r, err := f.Inspect(ctx, *observe)
-		if err != nil {
-			return err
-		}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		var r *doctor.Report
+		err := mapped.Guard(func() error {
+			return a.onFile(func(ctx context.Context, f *doctor.File, _ []string) (err error) {
+				r, err = f.Inspect(ctx, *observe)
+				return err
+			})(cmd, args)
+		})
 		switch {
-		case *prometheus:
-			a.stdout.metrics(r)
+		case *prometheus && cmd.Context().Err() == nil:
+			if a.stdout.metrics(args[0], r); err != nil {
+				a.complain(err)
+			}
 			return nil
+		case err != nil:
+			return err
 		case a.json:
 			err = a.stdout.json(r)
 		default:
@@ -58,7 +67,7 @@ and 65 if a segment is damaged. With --prometheus the metrics say that, and the 
 			return exitError{code: exitNo}
 		}
 		return err
-	})
+	}
 	return cmd
 }
 

@@ -3,7 +3,9 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"runtime/debug"
@@ -12,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/seglock/seglock/doctor"
+	"github.com/seglock/seglock/internal/mapped"
 )
 
 func main() { os.Exit(execute(os.Args[1:])) }
@@ -21,9 +24,10 @@ type app struct {
 	json    bool
 	timeout duration
 	// accepted is set once the command line has been parsed. Any error before is one of usage.
-	accepted bool
-	path     string // FILE, from then on
-	stdout   *printer
+	accepted      bool
+	path          string // FILE, from then on
+	stdout        *printer
+	misplacedHelp error
 }
 
 func execute(args []string) int {
@@ -32,8 +36,12 @@ func execute(args []string) int {
 	a := &app{stdout: newPrinter(ctx, os.Stdout)}
 	root := a.root()
 	root.SetArgs(protectNegativeKey(args))
-	cmd, err := root.ExecuteContextC(ctx)
-	if err != nil && !a.accepted {
+	cmd := root
+	err := mapped.Guard(func() (err error) { cmd, err = root.ExecuteContextC(ctx); return err })
+	if errors.Is(err, mapped.ErrFault) && cmd == root {
+		err = fmt.Errorf("%s: %w", a.path, err)
+	}
+	if err = cmp.Or(err, a.misplacedHelp); err != nil && !a.accepted {
 		err = usageError{err}
 	}
 	if flushed := a.stdout.Flush(); err == nil {
@@ -59,6 +67,14 @@ func (a *app) root() *cobra.Command {
 	root.PersistentFlags().Var(&a.timeout, "timeout",
 		fmt.Sprintf("how long to wait for a map to be ready (default %v) and for locks (default %v); 0 tries once, and forever has no limit", readyTimeout, lockTimeout))
 	root.AddCommand(a.inspect(), a.watch(), a.run(), a.get(), a.dump(), a.put(), a.remove(), a.grow(), a.snapshot(), a.verify(), a.recover(), a.repair())
+	help := root.HelpFunc()
+	root.SetHelpFunc(func(cmd *cobra.Command, args []string) {
+		if takesKey(cmd.Name()) && cmd.Flags().NArg() > 0 { // where a script would take it for success
+			a.misplacedHelp = errors.New("-h or --help stands among the arguments: put -- before a key or value that begins with a dash")
+		} else {
+			help(cmd, args)
+		}
+	})
 	return root
 }
 
@@ -78,16 +94,20 @@ const (
 // onFile is the body of a subcommand whose first argument is the file.
 func (a *app) onFile(fn func(ctx context.Context, f *doctor.File, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		a.accepted, a.path = true, args[0]
-		ready, cancel := context.WithTimeout(cmd.Context(), a.timeout.or(readyTimeout))
-		defer cancel()
-		f, err := doctor.Open(ready, args[0])
+		f, err := a.open(cmd.Context(), args[0])
 		if err != nil {
 			return err
 		}
 		defer f.Close() // it is read-only
 		return fn(cmd.Context(), f, args[1:])
 	}
+}
+
+func (a *app) open(ctx context.Context, path string) (*doctor.File, error) {
+	a.accepted, a.path = true, path
+	ready, cancel := context.WithTimeout(ctx, a.timeout.or(readyTimeout))
+	defer cancel()
+	return doctor.Open(ready, path)
 }
 
 // waiting limits one wait for locks.

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/doctor"
@@ -18,15 +19,24 @@ const mostNamedStuck = 100
 // A load is the sum over the locks of one group, or over all locks by name.
 type load struct{ stuck, holders, waiters int }
 
-// metrics prints a report in Prometheus's text format.
-func (p *printer) metrics(r *doctor.Report) {
-	file := label("file", r.Path)
+// metrics prints a report in Prometheus's text format. r is nil if there is none to be had.
+func (p *printer) metrics(path string, r *doctor.Report) {
+	file := label("file", path)
 	family := func(name, kind, help string) (sample func(value float64, labels ...string)) {
 		p.line("# HELP seglock_%s %s", name, help)
 		p.line("# TYPE seglock_%s %s", name, kind)
 		return func(value float64, labels ...string) {
 			p.line("seglock_%s{%s} %s", name, strings.Join(append([]string{file}, labels...), ","), strconv.FormatFloat(value, 'f', -1, 64))
 		}
+	}
+	damaged := 0.0
+	if r == nil || r.Damaged {
+		damaged = 1
+	}
+	family("damaged", "gauge", "1 if the file cannot be inspected, or a segment's entries cannot be counted.")(damaged)
+	family("inspected_timestamp_seconds", "gauge", "When these metrics were made.")(float64(time.Now().Unix()))
+	if r == nil {
+		return
 	}
 	loads := loadsOf(r)
 	gauge := func(name, help string, of func(load) int) {
@@ -54,13 +64,6 @@ func (p *printer) metrics(r *doctor.Report) {
 	stuck := slices.DeleteFunc(slices.Clone(r.Locks), func(f doctor.Finding) bool { return !f.Stuck })
 	for _, f := range stuck[:min(len(stuck), mostNamedStuck)] {
 		sample(1, label("group", groupOf(f.LockID)), label("lock", f.Name))
-	}
-	if r.Map != nil {
-		damaged := 0.0
-		if r.Damaged {
-			damaged = 1
-		}
-		family("damaged", "gauge", "1 if a segment is too damaged for its entries to be counted.")(damaged)
 	}
 }
 

@@ -3,12 +3,15 @@
 package main
 
 import (
+	"maps"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/prometheus/common/expfmt"
 	"github.com/prometheus/common/model"
@@ -30,6 +33,9 @@ func scrape(t *testing.T, path string) map[string]series {
 	parser := expfmt.NewTextParser(model.LegacyValidation)
 	families, err := parser.TextToMetricFamilies(strings.NewReader(text))
 	require.NoError(t, err, text)
+	const stamp = "seglock_inspected_timestamp_seconds"
+	assert.InDelta(t, time.Now().Unix(), families[stamp].GetMetric()[0].GetGauge().GetValue(), proctest.Patience.Seconds())
+	delete(families, stamp)
 	all := map[string]series{}
 	for name, family := range families {
 		assert.Equal(t, strings.HasSuffix(name, "_total"), family.GetType().String() == "COUNTER", name)
@@ -73,7 +79,7 @@ func TestMetricsOfATable(t *testing.T) {
 	assert.InDelta(t, 5.04, m["wait_seconds_total"][group], 5)
 	delete(m, "wait_seconds_total")
 	assert.Equal(t, map[string]series{
-		"stuck_locks": byGroup(float64(len(stuck)), 0), "lock_stuck": stuck, "holders": byGroup(1, 3), "waiters": byGroup(1, 0),
+		"damaged": {"": 0}, "stuck_locks": byGroup(float64(len(stuck)), 0), "lock_stuck": stuck, "holders": byGroup(1, 3), "waiters": byGroup(1, 0),
 		"waits_total": byGroup(0, 1), "wait_timeouts_total": byGroup(0, 1), "recoveries_total": byGroup(float64(len(stuck)), 0),
 	}, m)
 }
@@ -94,6 +100,16 @@ func TestMetricsOfAMap(t *testing.T) {
 	documented := regexp.MustCompile(`seglock_(\w+)`).FindAllStringSubmatch(string(proctest.Must(os.ReadFile("../../docs/command.md"))), -1)
 	require.NotEmpty(t, documented)
 	for _, name := range documented {
-		assert.Contains(t, got, name[1])
+		assert.Contains(t, append(slices.Collect(maps.Keys(got)), "inspected_timestamp_seconds"), name[1])
 	}
+}
+
+func TestMetricsOfAFileThatCannotBeInspected(t *testing.T) {
+	m, damaged := fixture(t, "long-long"), map[string]series{"damaged": {"": 1}}
+	for _, size := range []int64{3000, 100} {
+		require.NoError(t, os.Truncate(m.path, size))
+		assert.Equal(t, damaged, scrape(t, m.path))
+	}
+	require.NoError(t, os.Remove(m.path))
+	assert.Equal(t, damaged, scrape(t, m.path))
 }

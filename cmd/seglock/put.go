@@ -104,10 +104,10 @@ func (c codec) parseEntry(f *doctor.File, args []string) (key, value []byte, err
 	case !isSet && len(args) < 2:
 		return nil, nil, usagef("missing VALUE")
 	}
-	if key, err = c.key.parse(args[0]); err != nil || len(args) < 2 {
+	if key, err = c.key.parseToStore(args[0]); err != nil || len(args) < 2 {
 		return key, nil, err
 	}
-	value, err = c.value.parse(args[1])
+	value, err = c.value.parseToStore(args[1])
 	return key, value, err
 }
 

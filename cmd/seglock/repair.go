@@ -70,7 +70,7 @@ waiting for that. After the global lock every segment is mended.`,
 		if err != nil && len(r.Locks) == 0 {
 			return err
 		}
-		if err = errors.Join(err, a.printRepair(f, r)); err == nil && !r.Complete() {
+		if err = errors.Join(err, a.printRepair(f, r, o.All)); err == nil && !r.Complete() {
 			return exitError{code: exitNo}
 		}
 		return err
@@ -104,7 +104,7 @@ func (a *app) keepRepairing(ctx context.Context, f *doctor.File, saveDir string)
 			_ = a.stdout.Flush() // the last flush reports it
 		}
 		err := m.AutoRepair(ctx, compat.AutoRepairOptions{SaveDir: saveDir, Report: func(r *compat.RepairReport, err error) {
-			if err := errors.Join(err, a.printRepair(f, r), a.stdout.Flush()); err != nil && ctx.Err() == nil {
+			if err := errors.Join(err, a.printRepair(f, r, false), a.stdout.Flush()); err != nil && ctx.Err() == nil {
 				a.complain(err)
 			}
 		}})
@@ -116,7 +116,7 @@ func (a *app) keepRepairing(ctx context.Context, f *doctor.File, saveDir string)
 	})
 }
 
-func (a *app) printRepair(f *doctor.File, r *compat.RepairReport) error {
+func (a *app) printRepair(f *doctor.File, r *compat.RepairReport, all bool) error {
 	if a.json {
 		return a.stdout.json(r)
 	}
@@ -152,16 +152,17 @@ func (a *app) printRepair(f *doctor.File, r *compat.RepairReport) error {
 		}
 	}
 	if r.Saved != "" {
-		p.line("What was removed is in %s. `seglock put --restore` puts it back.", r.Saved)
+		p.line("What was removed is in %s.%s", r.Saved, when(slices.ContainsFunc(r.Locks, func(l compat.LockRepair) bool { return l.Restorable > 0 }),
+			" `seglock put --restore` puts back the keys that were lost with a whole value."))
 	}
 	if r.InUse != "" {
-		p.line("The file may be in use: %s. If you are sure that those holders are dead, add --force.", r.InUse)
+		p.line("The file may be in use: %s. If you are sure that those holders are dead, copy the file and then add --force.", r.InUse)
 	}
 	switch {
 	case left > 0:
 		p.line("NOT REPAIRED: %s %s.", count(left, "lock", "locks"), tense(r, "left", "would be left"))
 	case len(r.Locks) == 0:
-		p.line("Nothing to do. Without --all only what a stuck lock guards is examined.")
+		p.line("Nothing to do.%s", when(!all, " Without --all only what a stuck lock guards is examined."))
 	}
 	if r.DryRun {
 		p.line("This was a dry run: nothing was changed.")

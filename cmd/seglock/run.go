@@ -8,10 +8,13 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
+	"path/filepath"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
 
+	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/doctor"
 )
 
@@ -83,7 +86,7 @@ the command short on a map.`,
 		return commandResult(err)
 	})
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if a.accepted = true; !*all && !s.narrowed() {
+		if a.accepted = true; !*all && !s.narrowed() && !o.untracked && !s.meansMap(args[0]) {
 			if err := doctor.EnsureTable(cmd.Context(), args[0]); err != nil {
 				return err
 			}
@@ -91,6 +94,12 @@ the command short on a map.`,
 		return onFile(cmd, args)
 	}
 	return cmd
+}
+
+// meansMap reports whether a call can only be for a map, whose place a new table must not take.
+func (s *selector) meansMap(path string) bool {
+	group, _, _ := strings.Cut(s.name, "[")
+	return !s.byName && (group == compat.SegmentGroup || group == doctor.GlobalGroup) || s.decode || filepath.Ext(path) == ".cm3"
 }
 
 var errChoose = errors.New("choose the locks either with --index, --key or --name, or with --all")

@@ -36,7 +36,7 @@ if that or --max-hold runs out.`,
 	o.register(cmd)
 	maxHold := durationFlag(cmd, "max-hold", compat.DefaultMaxHold, fmt.Sprint("fail rather than hold a segment for longer; at most ", maxMaxHold))
 	showProgress := progressFlag(cmd)
-	cmd.RunE = a.onMapFile(func(ctx context.Context, f *doctor.File, args []string) error {
+	cmd.RunE = a.onMapFile(func(ctx context.Context, _ *doctor.File, args []string) error {
 		if *maxHold > maxMaxHold {
 			return usagef("--max-hold may be at most %v, since JVMs throw after waiting for 60 s", maxMaxHold)
 		}
