@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	"github.com/seglock/seglock/internal/chronicle"
+	"github.com/seglock/seglock/internal/rescue"
 )
 
 // What can be wrong with a file. Each comes wrapped in an error that says more.
@@ -18,7 +19,7 @@ var (
 	ErrDamaged = chronicle.ErrDamaged
 	// ErrSideTable means that [OpenTracked] could not open or create the side table,
 	// as in a read-only folder. [Open] does without.
-	ErrSideTable = errors.New("the map's side table cannot be used")
+	ErrSideTable = rescue.ErrSideTable
 )
 
 // What can be wrong with a call. Calls also return the errors of packages rwulock,

@@ -63,28 +63,28 @@ func TestForceSparesABusyHolder(t *testing.T) {
 	}
 }
 
-func TestForceSparesWhoeverWaitsForALockThatIsLeft(t *testing.T) {
-	for _, blocker := range []int{2, GlobalSegment} {
-		for _, chosen := range []map[int]rwulock.State{nil, {0: 0}} {
-			m, o := openSample(t, "long-long"), forced
-			for key := range int64(50) {
-				if m.SegmentFor(long(key)).Index() == 2 {
-					tear(t, m, long(key))
-				}
-			}
-			m.data.Mem[m.data.GlobalAt+16] = 9 // tiers in use, of none
-			leave(m, blocker, word.Write)
-			o.Locks = chosen
-			require.NoError(t, segmentAt(m, 0).Write(t.Context(), func() error {
-				locks := proctest.Must(Repair(t.Context(), pathOf(m), o)).Locks
-				last := locks[len(locks)-1]
-				require.Equal(t, LockRepair{State: rwulock.State(word.Write), Left: LeftBlocked, Why: last.Why}, last)
-				require.Contains(t, last.Why, map[int]string{2: "segment 2", GlobalSegment: "the global lock"}[blocker])
-				return nil
-			}))
-			leave(m, blocker, 0)
-		}
+// No order of locks can be assumed: forEachEntry goes down, and its callback may look up any key.
+func TestForceNeverChoosesAmongLocks(t *testing.T) {
+	for _, c := range [][2]int{{0, 2}, {2, 0}, {1, GlobalSegment}} {
+		m, living, dead := openSample(t, "long-long"), c[0], c[1]
+		leave(m, dead, word.Write)
+		o := RepairOptions{Force: true, Observation: time.Nanosecond}
+		require.NoError(t, segmentAt(m, living).Update(t.Context(), func() error {
+			before := readFile(t, pathOf(m))
+			locks := proctest.Must(Repair(t.Context(), pathOf(m), o)).Locks
+			require.Equal(t, []Reason{LeftBlocked, LeftBlocked}, []Reason{locks[0].Left, locks[1].Left})
+			require.Equal(t, before, readFile(t, pathOf(m)))
+			o.Locks = map[int]rwulock.State{dead: 0}
+			require.Equal(t, ProofForced, mustRepair(t, pathOf(m), o).Locks[0].Proof)
+			return nil
+		}))
 	}
+	// Beside tracked processes alone there is nothing to choose.
+	m := mustOpen(t, OpenTracked, samplePath(t, "long-long"))
+	leave(m, 0, word.Write)
+	leave(m, 3, word.Reader)
+	require.Len(t, mustRepair(t, pathOf(m), RepairOptions{Force: true, Observation: time.Nanosecond}).Locks, 2)
+	requireFree(t, m)
 }
 
 func TestInsertsDoNotHideADeadReader(t *testing.T) {

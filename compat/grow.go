@@ -6,10 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/seglock/seglock/internal/chronicle"
+	"github.com/seglock/seglock/internal/ledger"
 	"github.com/seglock/seglock/internal/mapped"
+	"github.com/seglock/seglock/internal/rescue"
 	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
@@ -107,7 +110,7 @@ func (r refusal) Error() string {
 func outlastVisitors(ctx context.Context, try func() error) error {
 	for end := time.Now().Add(time.Second); ; {
 		var r refusal
-		if err := try(); !errors.As(err, &r) || !r.passing || time.Now().After(end) || pause(ctx, time.Millisecond) != nil {
+		if err := try(); !errors.As(err, &r) || !r.passing || time.Now().After(end) || rescue.Pause(ctx, time.Millisecond) != nil {
 			return err
 		}
 	}
@@ -131,7 +134,7 @@ func (m *Map) withoutJVM(fn func() error) error {
 	opened, stop := m.file.WatchOpens()
 	defer stop()
 	others, _ := m.file.Processes()
-	if i := slices.IndexFunc(others, func(p mapped.Process) bool { return p.JVM }); i >= 0 {
+	if i := slices.IndexFunc(others, lacksAgent); i >= 0 {
 		return refusal{why: fmt.Sprintf("the JVM with process id %d has", others[i].PID)}
 	}
 	shared, err := m.file.LockedByOthers(mapped.InUse(), mapped.Exclusive)
@@ -145,6 +148,11 @@ func (m *Map) withoutJVM(fn func() error) error {
 		return refusal{"other processes keep opening it", true}
 	}
 	return fn()
+}
+
+// lacksAgent reports whether p is a JVM without the agent, which would make it safe.
+func lacksAgent(p mapped.Process) bool {
+	return p.JVM && !slices.ContainsFunc(p.Companions, func(suffix string) bool { return strings.HasPrefix(suffix, ledger.Suffix) })
 }
 
 func (m *Map) checkFileLock() error {

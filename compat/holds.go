@@ -46,11 +46,9 @@ type holds struct {
 	held []int // ascending
 }
 
-var acquires = [...]*word.Op{rwulock.Read: &word.ReadLock, rwulock.Update: &word.UpdateLock, rwulock.Write: &word.WriteLock}
-
 func (h *holds) take(ctx context.Context, index int) error {
 	s := h.m.segment(index)
-	err := s.lock(ctx, acquires[h.mode])
+	err := s.lock(ctx, word.Acquires[h.mode])
 	if err == nil {
 		h.held = append(h.held, index)
 	}
@@ -61,7 +59,7 @@ func (h *holds) take(ctx context.Context, index int) error {
 func (h *holds) releaseBelow(end int) (err error) {
 	for ; len(h.held) > 0 && h.held[0] < end; h.held = h.held[1:] {
 		s := h.m.segment(h.held[0])
-		err = errors.Join(err, s.release(word.Unlock(acquires[h.mode].Grant)))
+		err = errors.Join(err, s.release(word.Unlock(word.Acquires[h.mode].Grant)))
 	}
 	return err
 }

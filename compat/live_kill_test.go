@@ -21,6 +21,7 @@ import (
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/testkit/jvm"
 	"github.com/seglock/seglock/internal/testkit/proctest"
+	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -77,7 +78,7 @@ func writeWithJournal(args []string) error {
 	for {
 		key, version := r.Int64N(journalKeys/3)*3+victim, r.Int64N(1<<30)*min(r.Int64N(8), 1)
 		value := versionOf(key, version)
-		wordAt(notes, 16*key).Store(uint64(version))
+		word.In(notes, 16*key).Store(uint64(version))
 		var err error
 		if version == 0 {
 			err = m.Remove(ctx, key)
@@ -87,7 +88,7 @@ func writeWithJournal(args []string) error {
 		if err != nil && !errors.Is(err, ErrNotFound) {
 			return err
 		}
-		wordAt(notes, 16*key+8).Store(uint64(version))
+		word.In(notes, 16*key+8).Store(uint64(version))
 	}
 }
 
@@ -188,7 +189,7 @@ func (k *killing) repair() {
 		if first {
 			k.counts["kills that left the map stuck"]++
 		}
-		o := RepairOptions{Observation: time.Nanosecond}
+		o := RepairOptions{Observation: time.Nanosecond, EveryLock: true}
 		if lock == "global" { // it holds a segment meanwhile
 			o.Locks = map[int]rwulock.State{GlobalSegment: 0}
 		}

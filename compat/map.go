@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"runtime"
 	"sync/atomic"
-	"unsafe"
 
 	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/internal/mapped"
@@ -24,6 +24,7 @@ import (
 // No content of the file can make a Map panic. Truncating the file under it can
 // crash the process, as it can a JVM.
 type Map struct {
+	box
 	header  Header
 	data    chronicle.File
 	file    *mapped.File
@@ -32,6 +33,9 @@ type Map struct {
 
 	growthAllowed atomic.Bool
 }
+
+// A box gives this module's other packages the map's bytes.
+type box = chronicle.Box
 
 // Open opens a map for locking, reading and changing.
 //
@@ -69,7 +73,7 @@ func open(ctx context.Context, path string, o mapped.Options) (*Map, error) {
 	if err != nil {
 		return nil, err
 	}
-	l, err := awaitLayout(ctx, f, !o.ReadOnly)
+	l, err := chronicle.AwaitLayout(ctx, f, !o.ReadOnly)
 	if err != nil {
 		return nil, errors.Join(&fs.PathError{Op: "open", Path: path, Err: err}, f.Close())
 	}
@@ -82,6 +86,7 @@ func open(ctx context.Context, path string, o mapped.Options) (*Map, error) {
 			return nil, errors.Join(&fs.PathError{Op: "open", Path: path, Err: err}, f.Close())
 		}
 	}
+	m.box = chronicle.NewBox(&m.data)
 	f.Pin()
 	return m, nil
 }
@@ -127,8 +132,7 @@ func (m *Map) GlobalState() rwulock.State {
 	return m.stateOf(GlobalSegment)
 }
 
-// wordAt returns a lock word. Slicing checks the bounds, and the header's reader has
-// checked the alignment.
-func wordAt(mem []byte, off int64) *word.Word {
-	return (*word.Word)(unsafe.Pointer((*[8]byte)(mem[off:])))
+func (m *Map) stateOf(segment int) rwulock.State {
+	defer runtime.KeepAlive(m)
+	return rwulock.State(word.In(m.data.Mem, m.data.LockAt(segment)).Load())
 }

@@ -23,7 +23,7 @@ func (m *Map) Get(ctx context.Context, key, dst []byte) ([]byte, error) {
 	if m.tracker != nil {
 		return m.getTracked(ctx, index, hash, key, dst)
 	}
-	lock := wordAt(m.data.Mem, m.data.SegmentAt(index))
+	lock := word.In(m.data.Mem, m.data.SegmentAt(index))
 	if !alone(m.gate, lock, &word.ReadLock) {
 		s := m.segment(index)
 		if err := s.lockSlow(ctx, &word.ReadLock); err != nil {

@@ -18,16 +18,16 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/internal/chronicle"
-	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/race"
+	"github.com/seglock/seglock/internal/rescue"
 	"github.com/seglock/seglock/internal/testkit/proctest"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/rwulock"
 )
 
 // forced is for a file in which no living process holds a lock.
-var forced = RepairOptions{Force: true, Observation: time.Nanosecond}
+var forced = RepairOptions{Force: true, EveryLock: true, Observation: time.Nanosecond}
 
 func mustRepair(t testing.TB, path string, o RepairOptions) *RepairReport {
 	t.Helper()
@@ -37,7 +37,7 @@ func mustRepair(t testing.TB, path string, o RepairOptions) *RepairReport {
 	return report
 }
 
-func leave(m *Map, index int, bits uint64) { m.wordOf(index).Store(bits) }
+func leave(m *Map, index int, bits uint64) { word.In(m.data.Mem, m.data.LockAt(index)).Store(bits) }
 
 // A stage is a file on which one image after another is tried.
 type stage struct {
@@ -70,16 +70,19 @@ func imagesOf(m *Map, fn func()) (images [][]byte) {
 	return images
 }
 
-// repairOn is Repair on an open map, whose stores can be watched.
+// repairOn is a forced Repair of an open map, whose stores can be watched.
 func repairOn(t testing.TB, m *Map) *RepairReport {
-	r := newRepairer(forced)
-	r.m = m
-	locks := proctest.Must(r.choose(m))
-	stuck := proctest.Must(r.sight(locks))
-	r.unused = nil // which saves the observations
-	require.NoError(t, errors.Join(r.run(t.Context(), locks, stuck), r.closeSaveFile()))
-	require.True(t, r.report.Complete(), "%+v", r.report)
-	return r.report
+	_, site, err := openSite(t.Context(), pathOf(m), true)
+	require.NoError(t, err)
+	defer site.Close()
+	result, err := site.Repair(t.Context(), rescue.Options{Force: true, Every: true, Observation: 1, MendMap: true, BeforeStore: m.data.BeforeStore})
+	if result.Saved != "" {
+		defer os.Remove(result.Saved) // or thousands would slow each look for ledgers
+	}
+	require.NoError(t, err)
+	report := reportOf(site, result, false)
+	require.True(t, report.Complete(), "%+v", report)
+	return report
 }
 
 func TestAWriterAndItsRepairStoppedAtEveryStore(t *testing.T) {
@@ -261,8 +264,12 @@ func TestNothingIsRemovedBeforeItIsSaved(t *testing.T) {
 
 func TestDamageThatNoKillExplainsIsLeft(t *testing.T) {
 	m := openSample(t, "wide-slots")
-	tear(t, m, long(1))
-	tear(t, m, long(2))
+	for _, key := range []int64{1, 2} {
+		require.NoError(t, m.View(t.Context(), long(key), func(value []byte) error {
+			m.data.Mem[bytes.Index(m.data.Mem, append(append(long(key), byte(len(value))), value...))+7] = 1 // in its key
+			return nil
+		}))
+	}
 	require.Empty(t, mustRepair(t, pathOf(m), forced).Locks, "nobody holds the segment")
 	leave(m, 0, word.Write)
 	before, o := readFile(t, pathOf(m)), forced
@@ -290,6 +297,7 @@ func TestStaleChecksumsOfValueInterfacesStay(t *testing.T) {
 	for _, l := range mustRepair(t, pathOf(m), forced).Locks {
 		require.Zero(t, l.Removed)
 		require.Positive(t, l.Unchecked)
+		require.Len(t, l.Doubtful, int(l.Unchecked))
 	}
 	v := requireSound(t, pathOf(m))
 	require.Equal(t, [2]int64{20, 20}, [2]int64{v.Entries, v.Unchecked})
@@ -352,9 +360,6 @@ func TestForceSparesTheLiving(t *testing.T) {
 			return m.SegmentFor(long(1)).Write(ctx, func() error { return nil })
 		}},
 		"a put that waits for a dead reader": {word.Reader, func(ctx context.Context, m *Map) error { return m.Put(ctx, long(1), long(2)) }},
-		"one that holds a lower segment meanwhile": {word.Write, func(ctx context.Context, m *Map) error {
-			return m.Hold(ctx, rwulock.Write, []int{0, m.SegmentFor(long(1)).Index()}, func() error { return nil })
-		}},
 	} {
 		for _, open := range []opener{Open, OpenTracked} {
 			t.Run(name, func(t *testing.T) {
@@ -385,22 +390,36 @@ func TestOneRepairAtATime(t *testing.T) {
 		t.Skip("only Linux has a file lock that JVMs do not see")
 	}
 	m := openSample(t, "long-long")
-	require.NoError(t, m.takeTurn(t.Context(), mapped.Shared, 0))
+	require.True(t, proctest.Must(m.file.LockRepairs(mapped.Shared)))
 	_, err := Repair(t.Context(), pathOf(m), forced)
 	require.ErrorIs(t, err, ErrRepairing)
-	require.NoError(t, m.endTurn())
+	proctest.Must(m.file.LockRepairs(mapped.Unlocked))
 	mustRepair(t, pathOf(m), forced)
 
-	// Nor may AutoRepair free a word that a repair has sighted.
+	// Nor may AutoRepair free a word that a repair has seen.
 	tracked := mustOpen(t, OpenTracked, pathOf(m))
-	s, r := killInPut(t, tracked), newRepairer(RepairOptions{Observation: time.Nanosecond})
-	r.m, r.table = tracked, tracked.Table()
-	require.NoError(t, m.takeTurn(t.Context(), mapped.Exclusive, 0))
-	require.ErrorIs(t, r.afterTracked(t.Context(), m.allLocks()), ErrRepairing)
+	reports := autoRepair(t, pathOf(m))
+	proctest.Until(t, "it is this one's turn", func() bool { return proctest.Must(m.file.LockRepairs(mapped.Exclusive)) })
+	s := killInPut(t, tracked)
+	_, err = Repair(t.Context(), pathOf(m), RepairOptions{Observation: 200 * time.Millisecond})
+	require.ErrorIs(t, err, ErrRepairing)
 	require.True(t, s.State().WriteLocked())
-	require.NoError(t, m.endTurn())
-	require.NoError(t, r.afterTracked(t.Context(), m.allLocks()))
+	proctest.Must(m.file.LockRepairs(mapped.Unlocked))
+	require.True(t, (<-reports).Complete())
 	require.Zero(t, s.State())
+}
+
+// autoRepair returns once a watcher is at work, which ends with the test.
+func autoRepair(t *testing.T, path string) <-chan *RepairReport {
+	reports, watching := make(chan *RepairReport, 1000), make(chan struct{}, 1000)
+	ended := async(func() error {
+		return AutoRepair(t.Context(), path, AutoRepairOptions{
+			Report: func(r *RepairReport, _ error) { reports <- r }, Watching: func() { watching <- struct{}{} },
+		})
+	})
+	t.Cleanup(func() { require.ErrorIs(t, <-ended, context.Canceled) })
+	<-watching
+	return reports
 }
 
 func TestADeadTrackedWriterNeedsNoForce(t *testing.T) {
@@ -460,28 +479,29 @@ func killInPut(t *testing.T, tracked *Map) *Segment {
 
 func TestAFailedRepairHandsTheLockBack(t *testing.T) {
 	m := mustOpen(t, OpenTracked, samplePath(t, "long-long"))
-	s, r := killInPut(t, m), newRepairer(RepairOptions{})
-	before, orphans := readFile(t, pathOf(m)), (*engine.Table)(m.Table()).Orphans()
-	// A file that takes no write stands for a full disk.
-	r.m, r.table, r.saved = m, m.Table(), proctest.Must(os.Open(writeFile(t, nil)))
-	require.ErrorContains(t, r.afterTracked(t.Context(), m.allLocks()), "save the entries")
-	require.Equal(t, LeftFailed, r.report.Locks[0].Left)
-	require.Empty(t, r.report.Saved)
-	require.NoFileExists(t, r.saved.Name())
-	require.Equal(t, before, readFile(t, pathOf(m)))
-	require.Equal(t, orphans+1, (*engine.Table)(m.Table()).Orphans(), "which has AutoRepair try again")
-
-	l := mustRepair(t, pathOf(m), RepairOptions{}).Locks[0]
+	// A reader keeps the repair from the write lock, after it has taken the update lock over.
+	o := RepairOptions{Observation: 1}
+	killHolding(t, pathOf(m), "Modify")
+	s := segmentAt(m, tear(t, m, long(duelKey)))
+	require.NoError(t, s.Read(t.Context(), func() error {
+		before := readFile(t, pathOf(m))
+		require.Equal(t, LeftHeld, proctest.Must(Repair(t.Context(), pathOf(m), o)).Locks[0].Left)
+		require.Equal(t, before, readFile(t, pathOf(m)))
+		return nil
+	}))
+	require.Empty(t, proctest.Must(filepath.Glob(pathOf(m)+".removed-*")))
+	l := mustRepair(t, pathOf(m), o).Locks[0]
 	require.Equal(t, ProofTracked, l.Proof)
 	require.Equal(t, 1, l.Lost)
 
 	// The caller's word does not turn into a proof.
-	leave(m, tear(t, m, long(2)), word.Write)
-	r = newRepairer(forced)
-	r.m, r.table, r.saved = m, m.Table(), proctest.Must(os.Open(writeFile(t, nil)))
-	require.ErrorContains(t, r.run(t.Context(), nil, proctest.Must(r.sight(m.allLocks()))), "save the entries")
-	require.NoError(t, r.closeSaveFile())
-	require.Equal(t, LeftUnproven, proctest.Must(Repair(t.Context(), pathOf(m), RepairOptions{Observation: 1})).Locks[0].Left)
+	s = segmentAt(m, tear(t, m, long(2)))
+	leave(m, s.Index(), word.Update)
+	require.NoError(t, s.Read(t.Context(), func() error {
+		require.Equal(t, LeftHeld, proctest.Must(Repair(t.Context(), pathOf(m), forced)).Locks[0].Left)
+		return nil
+	}))
+	require.Equal(t, LeftUnproven, proctest.Must(Repair(t.Context(), pathOf(m), o)).Locks[0].Left)
 	mustRepair(t, pathOf(m), forced)
 	require.Zero(t, s.State())
 }
@@ -505,12 +525,12 @@ func TestRestorePutsBackOnlyWhatWasLost(t *testing.T) {
 
 	f := proctest.Must(os.OpenFile(report.Saved, os.O_WRONLY|os.O_APPEND, 0))
 	defer f.Close()
-	require.NoError(t, writeSaved(f, 0, []chronicle.Removal{
-		{Key: long(100), Value: []byte("a second copy"), Why: "?"},
-		{Key: long(101), Value: make([]byte, 70_000), Why: "?", Lost: true},
-		{Key: []byte("short"), Value: []byte("x"), Why: "?", Lost: true},
-		{Key: long(102), Value: []byte("lost"), Why: "?", Lost: true},
-	}))
+	for _, e := range []struct {
+		key, value []byte
+		lost       bool
+	}{{long(100), []byte("a second copy"), false}, {long(101), make([]byte, 70_000), true}, {[]byte("short"), []byte("x"), true}, {long(102), []byte("lost"), true}} {
+		proctest.Must(fmt.Fprintf(f, `{"key":"%x","value":"%x","lost":%t,"why":"?"}`+"\n", e.key, e.value, e.lost))
+	}
 	want := contents(t, m)
 	want[string(long(102))] = "lost"
 	require.Equal(t, RestoreStats{Restored: 1, Copies: 1, Unreadable: 3}, proctest.Must(m.Restore(ctx, report.Saved)))
@@ -548,25 +568,49 @@ func TestEverySegmentIsMendedAfterTheGlobalLock(t *testing.T) {
 		m := mustOpen(t, OpenTracked, samplePath(t, "tiers"))
 		other := 1 - m.SegmentFor([]byte("new")).Index()
 		m.data.Mem[m.data.TierAt(other)+m.data.CountersAt+64] = 0
-		r := newRepairer(forced)
+		var report *RepairReport
 		if automatic {
+			reports := autoRepair(t, pathOf(m))
 			child := proctest.Start(t, "stop", pathOf(m), "2")
 			child.Expect("stopped")
 			child.Kill()
-			require.NoError(t, m.Table().Recover(t.Context()))
-			r.m, r.table = m, m.Table()
-			require.NoError(t, r.afterTracked(t.Context(), m.allLocks()))
+			report = <-reports
 		} else {
 			leave(m, GlobalSegment, word.Write)
 			leave(m, other, word.Waiter)
-			r.Locks = map[int]rwulock.State{GlobalSegment: 0}
-			require.Equal(t, LeftHeld, proctest.Must(Repair(t.Context(), pathOf(m), r.RepairOptions)).Locks[1].Left)
+			o := forced
+			o.Locks = map[int]rwulock.State{GlobalSegment: 0}
+			require.Equal(t, LeftHeld, proctest.Must(Repair(t.Context(), pathOf(m), o)).Locks[1].Left)
 			leave(m, GlobalSegment, word.Write)
 			leave(m, other, 0)
-			r.report = mustRepair(t, pathOf(m), r.RepairOptions)
+			report = mustRepair(t, pathOf(m), o)
 		}
-		i := slices.IndexFunc(r.report.Locks, func(l LockRepair) bool { return l.Segment == other })
-		require.Equal(t, FaultFreeList, r.report.Locks[i].Faults[0].Kind)
+		i := slices.IndexFunc(report.Locks, func(l LockRepair) bool { return l.Segment == other })
+		require.Equal(t, FaultFreeList, report.Locks[i].Faults[0].Kind)
 		require.EqualValues(t, 199, requireSound(t, pathOf(m)).Entries)
+	}
+}
+
+// Java writes a checksum when its context closes, so a kill leaves one stale for each that is open.
+func TestAfterAWriterWithSeveralContexts(t *testing.T) {
+	for _, keep := range []bool{false, true} {
+		m, o := openSample(t, "wide-slots"), forced
+		keys := [][]byte{long(1), long(2), long(3)}
+		for _, key := range keys {
+			leave(m, tear(t, m, key), word.Write)
+		}
+		o.KeepDoubtful = keep
+		l := mustRepair(t, pathOf(m), o).Locks[0]
+		var named [][]byte
+		for _, f := range l.Faults {
+			named = append(named, f.Key)
+		}
+		require.ElementsMatch(t, keys, named)
+		if v := requireSound(t, pathOf(m)); keep {
+			require.ElementsMatch(t, keys, l.Doubtful)
+			require.Equal(t, [3]int64{0, 40, 0}, [3]int64{int64(l.Lost), v.Entries, v.Unchecked})
+		} else {
+			require.Equal(t, [3]int64{3, 3, 37}, [3]int64{int64(l.Lost), int64(l.Restorable), v.Entries})
+		}
 	}
 }

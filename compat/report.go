@@ -3,6 +3,7 @@ package compat
 import (
 	"slices"
 
+	"github.com/seglock/seglock/internal/rescue"
 	"github.com/seglock/seglock/rwulock"
 )
 
@@ -29,28 +30,50 @@ type LockRepair struct {
 	Faults  []Fault       `json:"faults,omitempty"` // found, and mended unless Left
 	Removed int           `json:"removed"`          // entries, which may be second copies
 	Lost    int           `json:"lost"`             // those of them whose key is now absent
-	// Restorable counts those of the lost whose key and value were saved, and not only raw bytes.
-	Restorable int `json:"restorable,omitempty"`
 	// Unchecked is as in [Verification]. After a dead writer one of these may be half written.
 	Unchecked int64  `json:"unchecked"`
 	Left      Reason `json:"left,omitempty"` // empty if the repair is complete
 	Why       string `json:"why,omitempty"`  // Left in words, which may change
+	// Restorable counts those of the lost whose key and value were saved, and not only raw bytes.
+	Restorable int `json:"restorable,omitempty"`
+	// Doubtful are the keys of the entries that stay after a dead writer although their checksums
+	// were wrong. In a map without checksums every entry is in doubt, and none is listed.
+	Doubtful [][]byte `json:"doubtful,omitempty"`
 }
 
-func (l *LockRepair) leave(reason Reason, why string) { l.Left, l.Why = reason, why }
-
-func (l *LockRepair) leaveChanged() { l.leave(LeftChanged, "the word has just changed") }
-
-func (l *LockRepair) leaveToTheLiving() { l.leave(LeftHeld, "a living tracked process holds it") }
+func reportOf(site *rescue.Site, r *rescue.Result, dryRun bool) *RepairReport {
+	report := &RepairReport{DryRun: dryRun, Locks: []LockRepair{}, Saved: r.Saved}
+	for _, o := range r.Outcomes {
+		segment, _ := site.Segment(o.ID)
+		report.Locks = append(report.Locks, LockRepair{
+			Segment: segment, State: rwulock.State(o.Word), Proof: Proof(o.Proof), Faults: faultsOf(segment, o.Faults),
+			Removed: o.Removed, Lost: o.Lost, Restorable: o.Restorable, Unchecked: o.Unchecked, Doubtful: o.Doubtful,
+			Left: Reason(o.Left), Why: o.Why,
+		})
+		if o.Left == rescue.Unproven || o.Left == rescue.Blocked {
+			report.InUse = r.InUse
+		}
+	}
+	return report
+}
 
 // A Proof is why a holder counts as dead.
 type Proof string
 
-// The proofs.
+// The proofs. More may be added.
 const (
-	ProofOffline Proof = "offline" // nobody had the file open for writing
-	ProofTracked Proof = "tracked" // the side table shows its death
-	ProofForced  Proof = "forced"  // the caller said so
+	// ProofOffline is the kernel's word that nobody, not even the caller, had the file open for
+	// writing. Linux gives that to the file's owner or root, but not on an overlay or FUSE.
+	ProofOffline Proof = "offline"
+	// ProofTracked is the record of a dead process in the side table. Chronicle's recovery may
+	// reset the locks, so some tracked process or watcher must have had the map open ever since
+	// the death. There is no record of a step that was killed between the word and the table.
+	ProofTracked Proof = "tracked"
+	// ProofForced is the caller's word.
+	ProofForced Proof = "forced"
+	// ProofCounted is a count of what all living users hold, which a dead one's record shows to be
+	// less than the word has. It needs the agent in every JVM, and [OpenTracked] in every Go process.
+	ProofCounted Proof = "counted"
 )
 
 // A Reason is why a repair left a lock, or a fault. More may be added.
@@ -61,7 +84,7 @@ const (
 	LeftUnproven Reason = "unproven" // it needs [RepairOptions.Force]
 	LeftHeld     Reason = "held"     // someone who may be alive holds or wants a lock
 	LeftChanged  Reason = "changed"  // the word is not as it was shown or seen, or the entries are not
-	LeftBlocked  Reason = "blocked"  // its holder may be waiting for another stuck lock
+	LeftBlocked  Reason = "blocked"  // its holder may be waiting for another stuck lock, so Force needs a choice
 	LeftLossy    Reason = "lossy"    // it needs [RepairOptions.DropDamaged]
 	LeftDamaged  Reason = "damaged"  // the damage is beyond repair
 	LeftFailed   Reason = "failed"   // an error stopped the repair

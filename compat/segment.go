@@ -8,6 +8,7 @@ import (
 
 	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/internal/wait"
+	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
 )
@@ -41,7 +42,7 @@ func (m *Map) SegmentFor(key []byte) *Segment {
 }
 
 func (m *Map) segment(index int) Segment {
-	return Segment{wait.Handle{Word: wordAt(m.data.Mem, m.data.SegmentAt(index)), Gate: m.gate}, m, index}
+	return Segment{wait.Handle{Word: word.In(m.data.Mem, m.data.SegmentAt(index)), Gate: m.gate}, m, index}
 }
 
 func (m *Map) checkIndex(index int) error {

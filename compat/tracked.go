@@ -8,15 +8,13 @@ import (
 
 	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/mapped"
+	"github.com/seglock/seglock/internal/rescue"
 	"github.com/seglock/seglock/locktable"
 )
 
 // SegmentGroup is the first group of a tracked map's side table. Its lock i is
 // segment i.
 const SegmentGroup = "segments"
-
-// globalGroup is the second, and has the global lock.
-const globalGroup = "global"
 
 // OpenTracked is [Open] with crash tracking. Every segment lock that the Map takes,
 // by any method, is recorded in a side table, at [locktable.SidePath], which is created
@@ -25,8 +23,8 @@ const globalGroup = "global"
 // If the process dies while another has the map open in this way, that one undoes the
 // read locks and waits that it provably had, while JVMs run on. Its update and write
 // locks, and whatever is in doubt, are reported by [locktable.Table.Status] and left for
-// [Repair] or [Map.AutoRepair]. Nothing is known of a dead JVM's holds, nor of those
-// taken through [Open].
+// [Repair] or [Map.AutoRepair]. Nothing is known of the holds of a JVM without the agent,
+// nor of those taken through [Open].
 //
 // A tracked Map is used like any other, but can release only its own holds.
 //
@@ -40,10 +38,7 @@ func OpenTracked(ctx context.Context, path string) (*Map, error) {
 	if err != nil {
 		return nil, errors.Join(err, m.Close())
 	}
-	opened, err := engine.Open(ctx, side, engine.Options{Create: true, Beside: true, Foreign: m.file, Groups: []engine.Spec{
-		{Name: SegmentGroup, Locks: m.header.Segments, Outsiders: true, Offset: m.data.SegmentsAt, Stride: m.data.SegmentStride},
-		{Name: globalGroup, Locks: 1, Outsiders: true, Offset: m.data.GlobalAt},
-	}})
+	opened, err := engine.Open(ctx, side, engine.Options{Create: true, Beside: true, Foreign: m.file, Groups: rescue.MapGroups(&m.data.Layout)})
 	if at := new(fs.PathError); errors.As(err, &at) && ctx.Err() == nil && at.Path == side {
 		err = fmt.Errorf("%w: %w", ErrSideTable, err)
 	}

@@ -8,6 +8,7 @@ import (
 	"sync"
 
 	"github.com/seglock/seglock/internal/engine"
+	"github.com/seglock/seglock/internal/rescue"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/rwulock"
@@ -25,7 +26,7 @@ type tracker struct {
 
 func newTracker(table *locktable.Table) (*tracker, error) {
 	segments, err1 := (*engine.Table)(table).Group(SegmentGroup)
-	global, err2 := (*engine.Table)(table).Find(globalGroup, 0)
+	global, err2 := (*engine.Table)(table).Find(rescue.GlobalGroup, 0)
 	if err := errors.Join(err1, err2); err != nil {
 		return nil, err
 	}
@@ -157,7 +158,7 @@ func (s *heldSegment) unlockWatched(h engine.Hold) error {
 	if err != nil {
 		return err
 	}
-	return s.unlock(word.Unlock(acquires[mode].Grant))
+	return s.unlock(word.Unlock(word.Acquires[mode].Grant))
 }
 
 func (s *heldSegment) becameOf(h engine.Hold) (rwulock.Mode, error) {
@@ -171,22 +172,4 @@ func (s *heldSegment) becameOf(h engine.Hold) (rwulock.Mode, error) {
 		return 0, errors.New("unlock: the function downgraded to a read lock, and one of several was upgraded since: none is released")
 	}
 	return rwulock.Read, nil
-}
-
-// takeOver makes the update or write lock of a dead holder the caller's, to be upgraded
-// and released through s. See [engine.Lock.TakeOver].
-func (s *Segment) takeOver(ctx context.Context, vouched bool, shown rwulock.State) (bool, error) {
-	t := s.m.tracker
-	h, err := t.segments.At(s.index).TakeOver(ctx, vouched, uint64(shown))
-	t.held[s.index].put(h, h.Mode())
-	return h.Taken(), segmentError(s.index, err)
-}
-
-// abandon gives up the hold that takeOver made. See [engine.Hold.Abandon].
-func (s *heldSegment) abandon(proven bool) error {
-	s.mu.Lock()
-	h := s.exclusive
-	s.exclusive = engine.Hold{}
-	s.mu.Unlock()
-	return h.Abandon(proven)
 }

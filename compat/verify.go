@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"reflect"
 	"runtime"
 	"slices"
@@ -13,6 +12,8 @@ import (
 
 	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/internal/mapped"
+	"github.com/seglock/seglock/internal/rescue"
+	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/rwulock"
 	"github.com/seglock/seglock/timeout"
 )
@@ -44,8 +45,8 @@ const (
 	FaultLock        FaultKind = "lock"
 )
 
-func faultsOf(segment int, r *chronicle.Report) (faults []Fault) {
-	for _, f := range r.Faults {
+func faultsOf(segment int, found []chronicle.Fault) (faults []Fault) {
+	for _, f := range found {
 		faults = append(faults, Fault{segment, FaultKind(f.Kind), f.Text, f.Key})
 	}
 	return faults
@@ -81,20 +82,20 @@ type Verification struct {
 // the map at path. It changes nothing, and returns an error only if it cannot look.
 //
 // While the map is in use it holds one segment's update lock at a time, so that lookups
-// go on. A hold or a wait that stays is a fault. A file that cannot be written is read
+// go on. A lock that an inspection finds stuck is a fault. A file that cannot be written is read
 // without locks.
 func Verify(ctx context.Context, path string, o VerifyOptions) (_ *Verification, err error) {
 	if o.Wait < 0 {
 		return nil, fmt.Errorf("verify: Wait of %v: %w", o.Wait, rwulock.ErrOutOfRange)
 	}
-	view, err := OpenReadOnly(ctx, path)
+	view, site, err := openSite(ctx, path, false)
 	if err != nil {
 		return nil, err
 	}
 	o.Wait = cmp.Or(o.Wait, 10*time.Second)
-	v := &verifier{VerifyOptions: o, path: path, view: view, m: view, left: o.Wait}
+	v := &verifier{VerifyOptions: o, path: path, site: site, view: view, m: view, left: o.Wait}
 	v.result = Verification{Segments: view.header.Segments, Faults: []Fault{}}
-	defer func() { err = errors.Join(err, v.release(), v.m.Close(), view.Close()) }()
+	defer func() { err = errors.Join(err, v.release(), site.Close(), v.m.Close()) }()
 	if err := view.data.CheckExaminable(); err != nil {
 		return nil, err
 	}
@@ -112,6 +113,7 @@ func Verify(ctx context.Context, path string, o VerifyOptions) (_ *Verification,
 type verifier struct {
 	VerifyOptions
 	path    string
+	site    *rescue.Site
 	view, m *Map          // read-only, and for locking if that is needed and allowed
 	lease   *mapped.Lease // nil unless it proves that nobody else writes
 	left    time.Duration // of Wait
@@ -126,17 +128,23 @@ func (v *verifier) release() (err error) {
 	return err
 }
 
+// reopen opens the file for locking, tracked if it has a side table that can be used.
 func (v *verifier) reopen(ctx context.Context) error {
-	m, err := reopen(ctx, v.path, v.view)
+	open := Open
+	if v.site.HasTable() {
+		open = OpenTracked
+	}
+	m, err := open(ctx, v.path)
 	if errors.Is(err, ErrSideTable) {
 		m, err = Open(ctx, v.path)
 	}
-	if err == nil {
-		v.m = m
-	} else if !mapped.Unwritable(err) {
+	if mapped.Unwritable(err) {
+		return nil
+	} else if err != nil {
 		return err
 	}
-	return nil
+	v.m = m
+	return v.view.Check() // or this is another file
 }
 
 func (v *verifier) run(ctx context.Context) error {
@@ -155,55 +163,40 @@ func (v *verifier) run(ctx context.Context) error {
 			v.Progress(index+1, v.result.Segments)
 		}
 	}
-	if err := v.checkReaders(ctx); err != nil {
-		return err
-	}
 	after, _, err := v.view.data.Orphans()
 	for _, tier := range after {
 		if _, found := slices.BinarySearch(before, tier); found {
-			v.result.Faults = append(v.result.Faults, orphanFault(tier))
+			v.result.Faults = append(v.result.Faults, faultsOf(GlobalSegment, []chronicle.Fault{chronicle.OrphanFault(tier)})...)
 		}
 	}
+	return cmp.Or(err, v.release(), v.checkLocks(ctx))
+}
+
+// checkLocks puts the stuck locks before the other faults.
+func (v *verifier) checkLocks(ctx context.Context) error {
+	r, err := v.site.Inspect(ctx, max(v.left, v.Wait/10))
+	var faults []Fault
+	for _, f := range r.Findings {
+		if segment, ok := v.site.Segment(f.ID); ok && f.Stuck != 0 {
+			complaint := "stays held"
+			if f.Proof == rescue.Offline {
+				complaint = "is held, and nobody has the file open for writing"
+			}
+			text := fmt.Sprintf("the lock %s: %v (word %#x)", complaint, rwulock.State(f.Word), f.Word)
+			faults = append(faults, Fault{Segment: segment, Kind: FaultLock, Text: text})
+		}
+	}
+	v.result.Faults = slices.Insert(v.result.Faults, 0, faults...)
 	return err
-}
-
-// checkReaders finds the read locks and waits that stay, which the pass has no need to wait for.
-func (v *verifier) checkReaders(ctx context.Context) error {
-	seen := map[int]*sighting{}
-	for _, index := range v.view.allLocks() {
-		if s := sight(v.view.stateOf(index)); s.first&^exclusive != 0 {
-			s.hold, seen[index] = 0, &s
-		}
-	}
-	for _, f := range v.result.Faults {
-		if f.Kind == FaultLock {
-			delete(seen, f.Segment)
-		}
-	}
-	if err := v.view.observe(ctx, seen, max(v.left, v.Wait/10)); err != nil {
-		return err
-	}
-	for _, index := range slices.Sorted(maps.Keys(seen)) {
-		v.lockFault(index, "stays held", seen[index].last)
-	}
-	return nil
-}
-
-func orphanFault(tier uint64) Fault {
-	return Fault{Segment: GlobalSegment, Kind: FaultTierChain, Text: fmt.Sprintf("tier %d is in use, but in no segment's chain", tier)}
 }
 
 func (v *verifier) check(ctx context.Context, index int) error {
 	if v.lease != nil {
-		state := v.view.stateOf(index)
-		r, err := v.view.examine(index)
+		r, err := v.view.data.Examine(index, false)
 		if err != nil {
 			return err
 		}
 		if v.lease.Held() {
-			if state != 0 {
-				v.lockFault(index, "is held, and nobody has the file open for writing", state)
-			}
 			v.add(index, r, &v.result.Offline)
 			return nil
 		}
@@ -216,7 +209,7 @@ func (v *verifier) check(ctx context.Context, index int) error {
 		s := v.m.segment(index)
 		err := s.With(nil, timeout.After(limit)).Update(ctx, func() error {
 			v.left -= time.Since(began)
-			r, err := v.m.examine(index)
+			r, err := v.m.data.Examine(index, false)
 			if err == nil {
 				v.add(index, r, new(int))
 			}
@@ -226,8 +219,7 @@ func (v *verifier) check(ctx context.Context, index int) error {
 			return err
 		}
 		v.left = 0
-		v.lockFault(index, "stays held", s.State())
-		r, err := v.m.examine(index)
+		r, err := v.m.data.Examine(index, false)
 		if err == nil {
 			v.add(index, r, &v.result.Unlocked)
 		}
@@ -240,63 +232,30 @@ func (v *verifier) check(ctx context.Context, index int) error {
 // about. The global lock is never taken, since Java waits only 2 s for it.
 func (v *verifier) checkUnlocked(ctx context.Context, index int, deadline time.Time) error {
 	var last *chronicle.Report
-	for held := true; ; {
-		free := v.m.stateOf(index)&exclusive == 0
-		r, err := v.m.examine(index)
+	for {
+		before := v.m.stateOf(index)
+		r, err := v.m.data.Examine(index, false)
 		if err != nil {
 			return err
 		}
-		state := v.m.stateOf(index)
-		held = held && !free
-		if free = free && state&exclusive == 0; !held && (len(r.Faults) == 0 || free && last != nil && reflect.DeepEqual(last.Faults, r.Faults)) {
+		free := uint64(before|v.m.stateOf(index))&word.Exclusive == 0
+		if len(r.Faults) == 0 || free && last != nil && reflect.DeepEqual(last.Faults, r.Faults) || time.Now().After(deadline) {
 			v.add(index, r, &v.result.Unlocked)
 			return nil
 		}
-		if time.Now().After(deadline) {
-			if v.left = 0; held {
-				v.lockFault(index, "stays held", state)
-			}
-			v.add(index, r, &v.result.Unlocked)
-			return nil
-		}
-		last = r
-		if err := pause(ctx, time.Millisecond); err != nil {
+		last, v.left = r, min(v.left, time.Until(deadline))
+		if err := rescue.Pause(ctx, time.Millisecond); err != nil {
 			return err
 		}
 	}
-}
-
-func (v *verifier) lockFault(index int, complaint string, state rwulock.State) {
-	text := fmt.Sprintf("the lock %s: %v (word %#x)", complaint, state, uint64(state))
-	v.result.Faults = append(v.result.Faults, Fault{Segment: index, Kind: FaultLock, Text: text})
 }
 
 // add records a report, and counts a segment's in how.
 func (v *verifier) add(index int, r *chronicle.Report, how *int) {
-	v.result.Faults = append(v.result.Faults, faultsOf(index, r)...)
+	v.result.Faults = append(v.result.Faults, faultsOf(index, r.Faults)...)
 	v.result.Entries += r.Entries
-	v.result.Unchecked += v.m.unchecked(r)
+	v.result.Unchecked += r.Unchecked
 	if index != GlobalSegment {
 		*how++
 	}
-}
-
-func (m *Map) unchecked(r *chronicle.Report) int64 {
-	if !m.header.Checksums {
-		return r.Entries
-	}
-	return r.Unchecked
-}
-
-// examine checks a segment, or the global state.
-func (m *Map) examine(index int) (r *chronicle.Report, err error) {
-	err = mapped.Guard(func() (err error) {
-		if index == GlobalSegment {
-			r, err = m.data.ExamineGlobal(m.data.Global())
-			return err
-		}
-		r, err = m.data.Examine(index)
-		return segmentError(index, err)
-	})
-	return r, err
 }

@@ -2,9 +2,9 @@
 // the seglock command does, as library calls.
 //
 // [Open] accepts either kind of file. [File.Inspect] and [File.Watch] change
-// nothing and need no write permission. [File.Recover] undoes what dead processes
-// left, [File.Force] what cannot be proved to be theirs, and [File.Run] holds locks
-// while a command runs.
+// nothing and need no write permission. [File.Repair] frees what dead processes
+// left, and [File.Run] holds locks while a command runs. [OpenWord] is for a plain
+// lock in a file of your own.
 //
 // A process is tracked if it records its holds in a lock table, which for a map is a second
 // file, its side table. JVMs are untracked. Package locktable defines the other terms, such
@@ -13,5 +13,5 @@
 // Names, verdicts and errors can contain text from the file or from other
 // processes. Escape them before they reach a terminal.
 //
-// To mend a map after a killed writer, see [compat.Repair]. The manual is docs/command.md.
+// The manual is docs/recovery.md and docs/command.md.
 package doctor

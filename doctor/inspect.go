@@ -15,7 +15,8 @@ import (
 // holds of Chronicle's own operations last microseconds.
 const DefaultObservation = 2 * time.Second
 
-// A Report is the result of [File.Inspect]. Exactly one of Map and Table is set.
+// A Report is the result of [File.Inspect]. One of Map and Table is set, unless the file
+// is from [OpenWord].
 type Report struct {
 	Path  string     `json:"path"`
 	Map   *MapInfo   `json:"map,omitempty"`
@@ -31,6 +32,8 @@ type Report struct {
 	Damaged bool `json:"damaged,omitzero"`
 	// Stats are [locktable.Table.Stats] of the table, or of a map's side table if it has one.
 	Stats map[string]locktable.Stats `json:"stats,omitempty"`
+	// Agents is set for a map on which a JVM has the agent, or had it when it died.
+	Agents *Agents `json:"agents,omitempty"`
 }
 
 // MapInfo describes a Chronicle Map. Most of it is from its [compat.Header].
@@ -77,15 +80,15 @@ func (f *File) Inspect(ctx context.Context, observation time.Duration) (*Report,
 		return nil, err
 	}
 	observation = orDefault(observation)
-	traces, err := f.observe(ctx, observation, nil)
+	seen, err := f.site.Inspect(ctx, observation)
 	if err != nil {
 		return nil, err
 	}
-	r := &Report{Path: f.path, Users: f.users()}
-	r.Locks = judge{f, observation, r.obstacle() != "" || f.words.MappedHere()}.findings(traces)
+	f.readGroups()
+	r := &Report{Path: f.path, Users: f.users(), Locks: f.findings(seen, observation), Agents: f.agents()}
 	r.Stuck = slices.ContainsFunc(r.Locks, func(f Finding) bool { return f.Stuck })
-	if f.table != nil {
-		r.Stats = f.table.Stats()
+	if f.site.Table != nil {
+		r.Stats = (*locktable.Table)(f.site.Table).Stats()
 	}
 	if f.m == nil {
 		r.Table = f.tableInfo(r.Stats)
@@ -93,10 +96,10 @@ func (f *File) Inspect(ctx context.Context, observation time.Duration) (*Report,
 		r.Damaged = errors.Is(err, compat.ErrDamaged)
 		r.Warnings = append(r.Warnings, "not all entries could be counted: "+err.Error())
 	}
-	if f.ignored != nil {
-		r.Warnings = append(r.Warnings, "the side table is ignored: "+f.ignored.Error())
+	if f.site.Ignored != nil {
+		r.Warnings = append(r.Warnings, "the side table is ignored: "+f.site.Ignored.Error())
 	}
-	if f.m != nil && f.untracked() && errors.Is(mapped.CheckUnclaimed(f.tablePath), mapped.ErrReplaced) {
+	if f.m != nil && !f.site.HasTable() && errors.Is(mapped.CheckUnclaimed(f.site.TablePath), mapped.ErrReplaced) {
 		r.Warnings = append(r.Warnings, "the side table was deleted while processes still use it: "+
 			"their holds look untracked, and nobody can open the map with tracking until they have closed it")
 	}
@@ -117,8 +120,8 @@ func (f *File) mapInfo() (info *MapInfo, first error) {
 		Version: h.Version, Segments: h.Segments, Checksums: h.Checksums, Replicated: h.Replicated,
 		KeyClass: h.Key.Class, KeyForm: h.Key.Form, ValueClass: h.Value.Class, ValueForm: h.Value.Form,
 	}
-	if f.table != nil {
-		info.SideTable = f.tablePath
+	if f.site.Table != nil {
+		info.SideTable = f.site.TablePath
 	}
 	for i := range h.Segments {
 		segment, err := f.m.Segment(i)
@@ -136,11 +139,14 @@ func (f *File) mapInfo() (info *MapInfo, first error) {
 }
 
 func (f *File) tableInfo(stats map[string]locktable.Stats) *TableInfo {
-	info := &TableInfo{Owners: f.table.Config().Owners, Groups: []GroupInfo{}}
-	if words := f.words.OS().Name(); words != f.tablePath {
-		info.SideTable, info.DataFile = f.tablePath, words
+	if f.site.Table == nil {
+		return nil
 	}
-	for _, g := range f.groups {
+	info := &TableInfo{Owners: f.site.Table.Owners(), Groups: []GroupInfo{}}
+	if words := f.site.Words.OS().Name(); words != f.site.TablePath {
+		info.SideTable, info.DataFile = f.site.TablePath, words
+	}
+	for _, g := range (*locktable.Table)(f.site.Table).Config().Groups {
 		info.Groups = append(info.Groups, GroupInfo{g.Name, g.Locks, g.Order == locktable.Fair, g.Outsiders, stats[g.Name]})
 	}
 	return info

@@ -2,6 +2,7 @@ package doctor
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/internal/mapped"
+	"github.com/seglock/seglock/internal/rescue"
 	"github.com/seglock/seglock/internal/testkit/proctest"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/offheap"
@@ -92,13 +94,7 @@ func TestFileLockKeepsRecoveryOut(t *testing.T) {
 	path := newMap(t)
 	f, m := mustOpen(t, path), leaveReader(t, path)
 	defer m.Close()
-	assert.Equal(t, fileLocked, proctest.Must(f.Recover(t.Context(), briefly)).InUse)
-
-	// As if the map had been opened just after the first look.
-	var r Recovery
-	seen := proctest.Must(f.sample())[LockID{compat.SegmentGroup, 0}]
-	assert.Empty(t, proctest.Must(f.clearExclusively(t.Context(), &r, []Status{seen})))
-	assert.Equal(t, fileLocked, r.InUse)
+	assert.Equal(t, rescue.InUseByLock, proctest.Must(f.Recover(t.Context(), briefly)).InUse)
 	assert.Equal(t, 1, proctest.Must(m.Segment(0)).State().Readers())
 }
 
@@ -145,7 +141,7 @@ func TestTheCallersOwnHoldStays(t *testing.T) {
 		"offheap": func(path string) rwulock.Locker {
 			file := proctest.Must(offheap.Open(path))
 			t.Cleanup(func() { assert.NoError(t, file.Close()) })
-			lock := proctest.Must(file.LockAt(proctest.Must(mustOpen(t, path).offset(LockID{compat.SegmentGroup, 0}))))
+			lock := proctest.Must(file.LockAt(mustOpen(t, path).site.Map.SegmentAt(0)))
 			require.NoError(t, lock.ReadLock(t.Context()))
 			return lock
 		},
@@ -170,5 +166,31 @@ func TestEarlierCallsAreNoObstacle(t *testing.T) {
 		r := proctest.Must(f.Recover(t.Context(), briefly))
 		assert.Empty(t, r.InUse)
 		assert.Len(t, r.Actions, 1)
+	}
+}
+
+func TestMendRunsUnderTheDeadHoldersLock(t *testing.T) {
+	for _, left := range []rwulock.State{1 << 31, 1 << 30} {
+		path := filepath.Join(t.TempDir(), "data")
+		require.NoError(t, os.WriteFile(path, compat.AppendLong(make([]byte, 8), int64(left)), 0o600))
+		file := proctest.Must(offheap.Open(path))
+		defer file.Close()
+		lock, f := proctest.Must(file.LockAt(8)), proctest.Must(OpenWord(path, 8))
+		defer f.Close()
+		mended, failure := 0, errors.New("cannot mend")
+		o := RepairOptions{Observation: time.Millisecond, Mend: func(context.Context, LockID) error {
+			assert.True(t, lock.State().WriteLocked())
+			mended++
+			return failure
+		}}
+		assert.Len(t, proctest.Must(f.Repair(t.Context(), o)).Remaining, 1)
+		o.Force = true
+		_, err := f.Repair(t.Context(), o)
+		assert.ErrorIs(t, err, failure)
+		assert.False(t, proctest.Must(lock.TryReadLock()))
+		failure = nil
+		assert.Empty(t, proctest.Must(f.Repair(t.Context(), o)).Remaining)
+		assert.Equal(t, 2, mended)
+		assert.Zero(t, lock.State())
 	}
 }

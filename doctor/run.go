@@ -15,6 +15,7 @@ import (
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/mapped"
+	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/locktable"
 	"github.com/seglock/seglock/offheap"
 	"github.com/seglock/seglock/rwulock"
@@ -59,6 +60,8 @@ func (f *File) Run(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
 		return fmt.Errorf("%w: locks by name and those of groups have no common order", ErrSelection)
 	case f.guardsMap() && slices.Contains(o.Locks, globalLock):
 		return fmt.Errorf("%w: JVMs wait only 2 s for the global lock, so no command may run under it", ErrSelection)
+	case f.isWord():
+		return fmt.Errorf("%w: nothing could tell that a command still holds a plain word", ErrSelection)
 	case f.m != nil && o.Untracked:
 		return f.runUntracked(ctx, cmd, o)
 	}
@@ -76,13 +79,33 @@ func (f *File) Run(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
 			}
 			return hold.Unlock()
 		}
-		return closing(release, func() error {
+		return wait.Holding(func() error {
 			if err := t.Inherit(cmd); err != nil && !errors.Is(err, errors.ErrUnsupported) {
 				return err
 			}
 			return supervise(ctx, cmd, o.Signals)
-		})
+		}, release)
 	})
+}
+
+// writable calls fn with the table open for locking. For a map that is its side table,
+// created if need be.
+func (f *File) writable(ctx context.Context, fn func(t *locktable.Table) error) (err error) {
+	if err := f.check(); err != nil {
+		return err
+	}
+	if f.m != nil {
+		m, err := compat.OpenTracked(ctx, f.path)
+		if err != nil {
+			return err
+		}
+		return wait.Holding(func() error { return fn(m.Table()) }, m.Close)
+	}
+	t, err := locktable.Open(ctx, f.site.TablePath)
+	if err != nil {
+		return err
+	}
+	return wait.Holding(func() error { return fn(t) }, t.Close)
 }
 
 func (o RunOptions) acquire(ctx context.Context, t *locktable.Table) (locktable.Hold, error) {
@@ -114,7 +137,7 @@ func (f *File) runUntracked(ctx context.Context, cmd *exec.Cmd, o RunOptions) er
 	if slices.ContainsFunc(o.Locks, func(l LockID) bool { return !f.isSegment(l) }) {
 		return fmt.Errorf("%w: without its side table a map has only segments", ErrSelection)
 	}
-	m, err := f.openMap(ctx, compat.Open)
+	m, err := compat.Open(ctx, f.path)
 	if err != nil {
 		return err
 	}
@@ -127,24 +150,23 @@ func (f *File) runUntracked(ctx context.Context, cmd *exec.Cmd, o RunOptions) er
 	}
 	waiting, cancel := o.limit(ctx)
 	defer cancel()
-	return closing(m.Close, func() error {
-		return m.Hold(waiting, o.Mode, segments, func() error {
-			if runtime.GOOS == "windows" {
-				return supervise(ctx, cmd, o.Signals)
-			}
-			// The file lock keeps recoveries off the holds while cmd lives.
-			inherited, err := f.words.Heir(mapped.InUse())
-			if err != nil {
+	held := func() error {
+		if runtime.GOOS == "windows" {
+			return supervise(ctx, cmd, o.Signals)
+		}
+		// The file lock keeps recoveries off the holds while cmd lives.
+		inherited, err := f.site.Words.Heir(mapped.InUse())
+		if err != nil {
+			return err
+		}
+		return wait.Holding(func() error {
+			if err := mapped.Bequeath(cmd, inherited.OS()); err != nil {
 				return err
 			}
-			return closing(inherited.Close, func() error {
-				if err := mapped.Bequeath(cmd, inherited.OS()); err != nil {
-					return err
-				}
-				return supervise(ctx, cmd, o.Signals)
-			})
-		})
-	})
+			return supervise(ctx, cmd, o.Signals)
+		}, inherited.Close)
+	}
+	return wait.Holding(func() error { return m.Hold(waiting, o.Mode, segments, held) }, m.Close)
 }
 
 // start falls back on the shell, as execvp(3) does.

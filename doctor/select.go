@@ -12,12 +12,16 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/internal/rescue"
 	"github.com/seglock/seglock/locktable"
 )
 
 // GlobalGroup is the group of a map's global lock. Its segments are in
 // [compat.SegmentGroup].
 const GlobalGroup = "global"
+
+// WordGroup is the group of the lock that [OpenWord] opens.
+const WordGroup = "word"
 
 // ErrSelection means that the locks asked for do not exist, or do not suit the call.
 var ErrSelection = errors.New("wrong choice of locks")
@@ -42,9 +46,10 @@ const DefaultName = "default"
 
 var globalLock = LockID{Group: GlobalGroup}
 
-func (l LockID) compare(other LockID) int {
-	return cmp.Or(cmp.Compare(l.Group, other.Group), cmp.Compare(l.Index, other.Index))
-}
+func (l LockID) compare(other LockID) int { return rescue.ID(l).Compare(rescue.ID(other)) }
+
+// isWord reports whether f is from OpenWord.
+func (f *File) isWord() bool { return f.site.TablePath == "" }
 
 func (f *File) isSegment(l LockID) bool {
 	return f.m != nil && l.Group == compat.SegmentGroup && !l.IsNamed()
@@ -57,6 +62,8 @@ func (f *File) name(l LockID) string {
 		return l.Group
 	case l.Group == "": // listed only if it was overwritten
 		return fmt.Sprint("spare lock ", l.Index)
+	case f.isWord():
+		return fmt.Sprint("the word at offset ", f.groups[0].Offset)
 	case f.isSegment(l):
 		return fmt.Sprint("segment ", l.Index)
 	case f.m != nil && l == globalLock:
@@ -85,7 +92,7 @@ var indexedName = regexp.MustCompile(`(?s)^(.+)\[(\d{1,9})\]$`)
 
 // meansGroup reports whether a Selection's Name is about a group, rightly spelled or not.
 func (f *File) meansGroup(name string) bool {
-	return f.guardsMap() || slices.ContainsFunc(f.groups, func(g locktable.Group) bool {
+	return f.guardsMap() || f.isWord() || slices.ContainsFunc(f.groups, func(g locktable.Group) bool {
 		return name == g.Name || strings.HasPrefix(name, g.Name+"[")
 	}) || len(f.groups) > 0 && indexedName.MatchString(name)
 }
@@ -179,12 +186,6 @@ func (f *File) group(name string) (locktable.Group, error) {
 		}
 	}
 	return locktable.Group{}, fmt.Errorf("%w: there is no group %q, only %s", ErrSelection, name, f.groupNames())
-}
-
-// hasOutsiders reports whether processes that the table knows nothing of may use l.
-func (f *File) hasOutsiders(l LockID) bool {
-	g, _ := f.group(l.Group)
-	return g.Outsiders && !l.IsNamed()
 }
 
 func (f *File) groupNames() string {

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/seglock/seglock/internal/rescue"
 	"github.com/seglock/seglock/internal/word"
 )
 
@@ -51,7 +52,7 @@ func (f *File) Watch(ctx context.Context, interval time.Duration) iter.Seq2[Fram
 
 type watcher struct {
 	*File
-	last  sample
+	last  map[LockID]Status
 	since map[LockID]time.Time // when the words of the last sample were first seen
 }
 
@@ -60,7 +61,11 @@ func (w *watcher) frame(ctx context.Context, interval time.Duration) (Frame, err
 		return Frame{}, err
 	}
 	frame, counts := Frame{Locks: []Activity{}}, map[LockID]*Activity{}
-	if err := w.poll(ctx, interval, func(all sample) bool {
+	if err := w.site.Poll(ctx, interval, 1, func(sample rescue.Sample) bool {
+		all := make(map[LockID]Status, len(sample))
+		for id, s := range sample {
+			all[LockID(id)] = w.status(s)
+		}
 		frame.Time = time.Now()
 		frame.Samples++
 		since := make(map[LockID]time.Time, len(all))

@@ -55,6 +55,9 @@ type Config struct {
 	// So does the next one if its process is killed. A try calls it too, with a context
 	// that never ends. An upgrade or a nested read cannot, and gets ErrInconsistent. Those
 	// who were waiting queue anew, so even a fair group may change their order.
+	//
+	// On a word that outsiders share, the acquire takes over the lock of a tracked writer that
+	// is proven dead, as [Ref.Repair] does.
 	Repair func(ctx context.Context, name string) error `json:"-"`
 }
 

@@ -23,7 +23,7 @@ type EmbedOptions struct {
 	//
 	// If it is not true, a recovery can take a lock from a living holder.
 	AllTracked bool
-	// Mode and Repair are as in [Config]. Repair needs AllTracked. The name that it gets is
+	// Mode and Repair are as in [Config]. The name that Repair gets is
 	// that of [Ref.String]: the path to the field with the index last, as "Buckets.Lock[7]"
 	// for Buckets[7].Lock, and "Lock[0]" for Lock.
 	Mode   fs.FileMode
@@ -66,9 +66,6 @@ func embed(ctx context.Context, path string, typ reflect.Type, e EmbedOptions) (
 	locks := slices.DeleteFunc(slices.Clone(fields), func(f field) bool { return !f.lock })
 	if err == nil && len(locks) == 0 {
 		err = errors.New("it has no rwulock.Lock")
-	}
-	if err == nil && e.Repair != nil && !e.AllTracked {
-		err = errors.New("a repair function needs AllTracked, without which no lock is marked")
 	}
 	if err == nil {
 		err = mapped.CheckMode(e.Mode)

@@ -205,6 +205,4 @@ func TestEmbedNeverTakesDataForALock(t *testing.T) {
 	require.NoError(t, proctest.Must(Beside(bg, foreign, Config{Groups: []Group{{Name: "g", Offset: 16}}})).Close())
 	require.ErrorIs(t, embedError[rwulock.Lock](foreign, allTracked), ErrMismatch)
 	require.Equal(t, letter, proctest.Must(os.ReadFile(foreign)))
-
-	require.ErrorContains(t, embedError[before](path, EmbedOptions{Repair: func(context.Context, string) error { return nil }}), "needs AllTracked")
 }

@@ -162,12 +162,15 @@ func holding(h Hold, acquired error, fn func(Hold) error) error {
 	return wait.Holding(func() error { return fn(h) }, h.Unlock)
 }
 
-// repair is holding for a write lock that may be marked.
-func repair(h Hold, acquired error, fn func() error) error {
-	return holding(h, acquired, func(Hold) error {
+// repair calls fn with a write lock that may be marked or taken over.
+func repair(h engine.Hold, acquired error, fn func() error) error {
+	if acquired != nil {
+		return acquired
+	}
+	return wait.Holding(func() error {
 		if err := fn(); err != nil {
 			return err
 		}
-		return h.first.ClearMark()
-	})
+		return h.ClearMark()
+	}, h.EndRepair)
 }

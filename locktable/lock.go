@@ -127,12 +127,17 @@ func (l *Lock) holding(acquired error, fn func() error) error {
 // Several processes may be told to repair at once, so fn must do no harm to data
 // that is whole already.
 func (l *Lock) Repair(ctx context.Context, fn func() error) error {
-	_, err := l.acquire(ctx, engine.Request{Mode: rwulock.Write, Repairing: true})
-	return l.holding(err, func() error {
+	if _, err := l.acquire(ctx, engine.Request{Mode: rwulock.Write, Repairing: true}); err != nil {
+		return err
+	}
+	return wait.Holding(func() error {
 		if err := fn(); err != nil {
 			return err
 		}
 		return l.fail(l.hold.ClearMark())
+	}, func() error {
+		l.mode, l.nested = 0, 0
+		return l.fail(l.hold.EndRepair())
 	})
 }
 

@@ -46,7 +46,7 @@ func (t *Table) Do(ctx context.Context, mode rwulock.Mode, names []string, fn fu
 // that is whole already.
 func (t *Table) Repair(ctx context.Context, name string, fn func() error) error {
 	h, err := t.lock(ctx, engine.Request{Mode: rwulock.Write, Repairing: true}, []string{name})
-	return repair(h, err, fn)
+	return repair(h.first, err, fn)
 }
 
 func (t *Table) lock(ctx context.Context, r engine.Request, names []string) (Hold, error) {

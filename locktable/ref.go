@@ -60,10 +60,12 @@ func (r Ref) Do(ctx context.Context, mode rwulock.Mode, fn func(Hold) error) err
 	return holding(h, err, fn)
 }
 
-// Repair is [Table.Repair].
+// Repair is [Table.Repair]. On a word that outsiders share, it takes over the lock of a tracked
+// writer that is proven dead, so that nobody sees the data before fn has mended it. If fn
+// fails, that lock stays held, for the next repair.
 func (r Ref) Repair(ctx context.Context, fn func() error) error {
 	h, err := r.acquire(ctx, engine.Request{Mode: rwulock.Write, Repairing: true}, nil)
-	return repair(h, err, fn)
+	return repair(h.first, err, fn)
 }
 
 // String returns the lock's name as [Config.Repair] gets it, such as "accounts[7]".

@@ -81,7 +81,7 @@ func (t *Table) Recover(ctx context.Context) error { return named("recover", t.e
 // and index are as in [Status].
 //
 // If that ends a write or update hold, the lock is marked inconsistent, except in
-// a table from [Beside], whose data has a repair of its own.
+// a table from [Beside]. Outsiders see no mark; [Ref.Repair] keeps them out.
 func (t *Table) Force(ctx context.Context, group string, index int, shown, keep rwulock.State) (changed bool, err error) {
 	l, err := t.engine().FindListed(group, index)
 	if err != nil {

@@ -32,10 +32,7 @@ A file that cannot be written is read without locks, and a warning says so.`,
 	var o mapFlags
 	o.register(cmd)
 	cmd.RunE = a.onMapFile(func(ctx context.Context, f *doctor.File, _ []string) error {
-		c, err := a.codec(f, written)
-		if err != nil {
-			return err
-		}
+		c := written.codec(f)
 		return a.readMap(ctx, o, func(m *compat.Map, locked bool) error { return a.dumpMap(ctx, m, c, locked) })
 	})
 	return cmd

@@ -11,7 +11,6 @@ import (
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/doctor"
 	"github.com/seglock/seglock/internal/chronicle"
-	"github.com/seglock/seglock/internal/mapped"
 )
 
 func (a *app) needMap(f *doctor.File) error {
@@ -39,6 +38,9 @@ func (a *app) onMap(ctx context.Context, o mapFlags, fn func(*compat.Map) error)
 	open := compat.OpenTracked
 	if o.untracked {
 		open = compat.Open
+	}
+	if a.file != nil { // or the kernel could not prove, for growth, that nobody else has it open
+		_ = a.file.Close() // it is read-only
 	}
 	opening, cancel := a.opening(ctx, 0)
 	defer cancel()
@@ -85,32 +87,16 @@ type column struct {
 	decodes bool  // --decode would change the format
 }
 
-func (a *app) codec(f *doctor.File, o codecFlags) (c codec, err error) {
-	file, err := mapped.Open(a.path, mapped.Options{ReadOnly: true})
-	if err != nil {
-		return c, err
-	}
-	defer file.Close() // it is read-only
-	// A compat.Header does not name the marshallers.
-	layout, err := chronicle.ReadLayout(chronicle.OnDisk{File: file})
-	if err != nil {
-		return c, err
-	}
+func (o codecFlags) codec(f *doctor.File) (c codec) {
+	layout := chronicle.Unbox(f)
 	h, _ := f.Header()
 	c.key, c.value = o.column("key", h.Key.Form, layout.Key), o.column("value", h.Value.Form, layout.Value)
 	c.key.size, _ = layout.KeySize()
 	c.value.size, _ = layout.ValueSize()
-	return c, nil
+	return c
 }
 
-func (a *app) parseKey(f *doctor.File, o codecFlags, text string) (c codec, key []byte, err error) {
-	if c, err = a.codec(f, o); err == nil {
-		key, err = c.key.parse(text)
-	}
-	return c, key, err
-}
-
-func (o *codecFlags) column(role string, form compat.Form, stored chronicle.Type) column {
+func (o codecFlags) column(role string, form compat.Form, stored chronicle.Type) column {
 	c := column{format: hexFormat, role: role, form: form, stored: stored}
 	if plain, ok := plainFormats[form]; ok && !o.hex {
 		c.format = plain

@@ -117,11 +117,7 @@ func (a *app) locks(f *doctor.File, s selector) ([]doctor.LockID, error) {
 	keys := column{format: hexFormat, role: "key"}
 	_, isMap := f.Header()
 	if isMap && len(s.keys) > 0 {
-		c, err := a.codec(f, s.codecFlags)
-		if err != nil {
-			return nil, err
-		}
-		keys = c.key
+		keys = s.codec(f).key
 	}
 	for _, text := range s.keys {
 		key := []byte(text)
@@ -152,4 +148,18 @@ func completeGroups(cmd *cobra.Command, args []string, _ string) (names []cobra.
 		}
 	}
 	return names, cobra.ShellCompDirectiveNoFileComp
+}
+
+func (a *app) offsetFlag(cmd *cobra.Command) {
+	cmd.Flags().Func("offset", "the lock is the plain word at byte `N` of a file of any kind", func(text string) error {
+		base := 10
+		if digits, hex := strings.CutPrefix(text, "0x"); hex {
+			text, base = digits, 16
+		}
+		n, err := strconv.ParseInt(text, base, 64)
+		if a.offset = &n; err != nil || n < 0 || n%8 != 0 {
+			return errors.New("want a multiple of 8")
+		}
+		return nil
+	})
 }

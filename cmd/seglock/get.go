@@ -34,7 +34,8 @@ and "value_hex". The exit code is 1 if the key is absent.`,
 	var o mapFlags
 	o.register(cmd)
 	cmd.RunE = a.onMapFile(func(ctx context.Context, f *doctor.File, args []string) error {
-		c, key, err := a.parseKey(f, written, args[0])
+		c := written.codec(f)
+		key, err := c.key.parse(args[0])
 		if err != nil {
 			return err
 		}

@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/doctor"
 )
 
 func (a *app) grow() *cobra.Command {
@@ -29,10 +30,8 @@ It refuses while a JVM has the file open, and then exits with 74.`,
 		}
 		return nil
 	})
-	// It opens the file only once, or the kernel could not prove that nobody else has.
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		a.accepted, a.path = true, args[0]
-		return a.change(cmd.Context(), o, func(ctx context.Context, m *compat.Map) error {
+	cmd.RunE = a.onMapFile(func(ctx context.Context, _ *doctor.File, _ []string) error {
+		return a.change(ctx, o, func(ctx context.Context, m *compat.Map) error {
 			spare, err := m.Grow(ctx, *tiers)
 			switch {
 			case err != nil:
@@ -44,6 +43,6 @@ It refuses while a JVM has the file open, and then exits with 74.`,
 				when(spare < *tiers, ", which is all that its maxBloatFactor allows"))
 			return nil
 		})
-	}
+	})
 	return cmd
 }

@@ -33,6 +33,7 @@ cannot be inspected at all, and the code is 0.`,
   seglock inspect --prometheus prices.cm3 >prices.tmp && mv prices.tmp prices.prom`,
 	}
 	observe, prometheus := observeFlag(cmd), cmd.Flags().Bool("prometheus", false, "print metrics in Prometheus's text format")
+	a.offsetFlag(cmd)
 	cmd.Args = cobra.MatchAll(arguments("FILE"), func(*cobra.Command, []string) error {
 		if a.json && *prometheus {
 			return errors.New("choose either --json or --prometheus")
@@ -74,13 +75,20 @@ cannot be inspected at all, and the code is 0.`,
 func (p *printer) report(r *doctor.Report) {
 	if r.Map != nil {
 		p.mapInfo(r.Path, r.Map)
-	} else {
+	} else if r.Table != nil {
 		p.tableInfo(r.Path, r.Table)
+	} else {
+		p.line("%s: a plain word", r.Path)
 	}
 	if stats, ok := r.Stats[""]; ok {
 		p.line("  locks by name; %s", describeStats(stats))
 	}
 	p.line("Open in: %s", describeUsers(r.Users))
+	if a := r.Agents; a != nil && a.RuleKept {
+		p.line("Agent: in %s %v. Every user that can be seen keeps records, so a kill needs no --force.", count(len(a.PIDs), "JVM", "JVMs"), a.PIDs)
+	} else if a != nil {
+		p.line("Agent: in %s %v. THE RULE IS BROKEN: %s keeps no records, so a kill may need --force.", count(len(a.PIDs), "JVM", "JVMs"), a.PIDs, a.Untracked)
+	}
 	for _, warning := range r.Warnings {
 		p.line("Warning: %s", warning)
 	}
@@ -177,7 +185,7 @@ func (p *printer) findings(all []doctor.Finding) {
 			p.line("  Next%s: %s", when(n > 1, fmt.Sprintf(", for %s and likewise the other %d", first.Name, n-1)), first.Next)
 		}
 		if n > 1 && strings.Contains(first.Next, "--force") {
-			p.line("  With --name %q in place of the lock and its word, --force takes all of the group that are stuck, at the same risk.", first.Group)
+			p.line("  With --every-lock in place of the lock and its word, --force takes all that are stuck, at the same risk.")
 		}
 		all = all[n:]
 	}

@@ -102,7 +102,8 @@ func TestLiveForceSparesAQueuedJVM(t *testing.T) {
 	other.Do("start", "put", "put", keys[0], 7)
 	awaitWord(t, path, at[0], reader|update|waiter)
 
-	out := follow(t, 0, inspect(t, exitNo, path).Locks[0].Next).stdout
+	assert.Contains(t, inspect(t, exitNo, path).Locks[0].Next, "seglock repair --force")
+	out := seglock(t, 0, "recover", "--force", fmt.Sprint("--index=", at[0]), brief, path).stdout
 	assert.Contains(t, out, "cleared a read lock (")
 	assert.Contains(t, out, "may be queued: the update lock, a waiter.")
 	other.Do("join", "put")

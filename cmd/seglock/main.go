@@ -27,6 +27,8 @@ type app struct {
 	accepted      bool
 	path          string // FILE, from then on
 	stdout        *printer
+	file          *doctor.File
+	offset        *int64 // of a plain word in FILE, if that is meant
 	misplacedHelp error
 }
 
@@ -57,7 +59,7 @@ func (a *app) root() *cobra.Command {
 		Long: "Look after the locks of a Chronicle Map or a lock table, while other processes use it.\n" +
 			"A time is written as 500ms, 10s or 2m, or as a number of seconds.\n\n" + exitCodes,
 		Example: `  seglock inspect prices.cm3
-  seglock recover --dry-run prices.cm3
+  seglock repair prices.cm3
   seglock run -n job.lock -- ./backup.sh`,
 		Version:       version(),
 		SilenceErrors: true,
@@ -98,6 +100,7 @@ func (a *app) onFile(fn func(ctx context.Context, f *doctor.File, args []string)
 		if err != nil {
 			return err
 		}
+		a.file = f
 		defer f.Close() // it is read-only
 		return fn(cmd.Context(), f, args[1:])
 	}
@@ -105,6 +108,9 @@ func (a *app) onFile(fn func(ctx context.Context, f *doctor.File, args []string)
 
 func (a *app) open(ctx context.Context, path string) (*doctor.File, error) {
 	a.accepted, a.path = true, path
+	if a.offset != nil {
+		return doctor.OpenWord(path, *a.offset)
+	}
 	ready, cancel := context.WithTimeout(ctx, a.timeout.or(readyTimeout))
 	defer cancel()
 	return doctor.Open(ready, path)

@@ -72,6 +72,8 @@ func loadsOf(r *doctor.Report) map[string]load {
 	loads := map[string]load{}
 	if r.Map != nil {
 		loads[compat.SegmentGroup], loads[doctor.GlobalGroup] = load{}, load{}
+	} else if r.Table == nil {
+		loads[doctor.WordGroup] = load{}
 	} else if len(r.Table.Groups) == 0 {
 		loads[""] = load{}
 	}

@@ -44,10 +44,7 @@ values by now. They may be half written, so look at them first.`,
 		if len(args) == 0 {
 			return a.change(ctx, o, func(ctx context.Context, m *compat.Map) error { return a.restore(ctx, m, *saved) })
 		}
-		c, err := a.codec(f, written)
-		if err != nil {
-			return err
-		}
+		c := written.codec(f)
 		key, value, err := c.parseEntry(f, args)
 		if err != nil {
 			return err
@@ -84,7 +81,8 @@ func (a *app) remove() *cobra.Command {
 	var o mapFlags
 	o.register(cmd)
 	cmd.RunE = a.onMapFile(func(ctx context.Context, f *doctor.File, args []string) error {
-		c, key, err := a.parseKey(f, written, args[0])
+		c := written.codec(f)
+		key, err := c.key.parse(args[0])
 		if err != nil {
 			return err
 		}

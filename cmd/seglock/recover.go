@@ -15,11 +15,10 @@ import (
 func (a *app) recover() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "recover FILE",
-		Short: "Undo what dead processes left in the locks",
-		Long: `Undo what dead tracked processes provably left, which is safe at any time. If the kernel
-proves that nobody has the file open for writing, also clear the read locks and waits of
-dead JVMs; that takes the file's owner or root. A map's update and write locks are left
-for "repair". The exit code is 1 if a lock is still stuck.
+		Short: "Do a part of what repair does; for older scripts",
+		Long: `Use "repair" instead. This undoes what dead tracked processes provably left, and clears the
+read locks and waits of others that are proven dead. It mends nothing, and leaves a map's
+update and write locks. The exit code is 1 if a lock is still stuck.
 
 --force clears the named lock, and a table's mark of inconsistency. It can lose data, so
 copy the file first. It takes away the holds of living JVMs too, so be sure that there
@@ -133,7 +132,7 @@ func (p *printer) recovery(r *doctor.Recovery) {
 		}
 	}
 	if r.InUse != "" {
-		p.line("The file is in use or may be, so the read locks and waits of JVMs are left alone: %s.", r.InUse)
+		p.line("The file is in use or may be, so the locks of JVMs are left alone: %s.", r.InUse)
 	}
 	p.findings(r.Remaining)
 	switch {

@@ -25,7 +25,7 @@ func TestLookingChangesNothing(t *testing.T) {
 	modified := proctest.Must(os.Stat(m.path)).ModTime()
 
 	text := seglock(t, exitNo, "inspect", brief, m.path).stdout
-	assert.Contains(t, text, "segment 1: a waiter is registered, the lock is free, unchanged for 0.02 s: its process probably died")
+	assert.Contains(t, text, "segment 1: a waiter is registered, the lock is free: its process is dead")
 	assert.Regexp(t, `global lock: the write lock is held.*\n  Next: .*seglock repair`, text)
 	assert.Contains(t, text, "STUCK: 3 locks.")
 	seglock(t, exitNo, "recover", "--dry-run", brief, m.path)

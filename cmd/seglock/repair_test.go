@@ -45,7 +45,7 @@ func TestPutAndRemove(t *testing.T) {
 	assert.Equal(t, "😀\n", seglock(t, 0, "get", texts, "--", "-é").stdout)
 	assert.Contains(t, seglock(t, exitFailed, "put", texts, "k", strings.Repeat("x", 9000)).stderr, "too large")
 	assert.Contains(t, seglock(t, exitBadFile, "put", fixture(t, "replicated").path, "1", "x").stderr, "replicated")
-	for _, args := range [][]string{{"put", "1", "2"}, {"remove", "1"}, {"verify"}, {"repair"}} {
+	for _, args := range [][]string{{"put", "1", "2"}, {"remove", "1"}, {"verify"}, {"repair", "--watch"}} {
 		assert.Contains(t, seglock(t, exitBadFile, append([]string{args[0], newTable(t)}, args[1:]...)...).stderr, "is a lock table")
 	}
 }

@@ -10,7 +10,6 @@ import (
 
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/doctor"
-	"github.com/seglock/seglock/internal/chronicle"
 )
 
 func (a *app) verify() *cobra.Command {
@@ -21,7 +20,7 @@ func (a *app) verify() *cobra.Command {
 each fault. It changes nothing. The exit code is 65 if there is a fault.
 
 While the map is in use it holds one segment's update lock at a time, so lookups go on.
-A lock that stays held for --timeout, here 10 s by default, is a fault. A file that
+A lock that is stuck for --timeout, here 10 s by default, is a fault. A file that
 cannot be written is read without locks.`,
 		Example: `  seglock verify prices.cm3
   seglock verify --json /backup/prices.cm3`,
@@ -58,7 +57,7 @@ cannot be written is read without locks.`,
 
 func (a *app) printVerification(f *doctor.File, v *compat.Verification) {
 	for _, fault := range v.Faults {
-		a.stdout.line("%s: %s", lockName(fault.Segment), describeFault(f, fault))
+		a.stdout.line("%s: %s", lockName(fault.Segment), describeFault(keysOf(f), fault))
 	}
 	if v.Offline > 0 {
 		a.stdout.line("Read %s without locks, since nobody has the file open for writing.", count(v.Offline, "segment", "segments"))
@@ -84,11 +83,12 @@ func lockName(segment int) string {
 	return fmt.Sprint("segment ", segment)
 }
 
-func describeFault(f *doctor.File, fault compat.Fault) string {
+// keysOf returns how the keys of a map are written in a message.
+func keysOf(f *doctor.File) column { return codecFlags{}.codec(f).key }
+
+func describeFault(keys column, fault compat.Fault) string {
 	if fault.Key == nil {
 		return fault.Text
 	}
-	h, _ := f.Header()
-	keys := new(codecFlags).column("key", h.Key.Form, chronicle.Type{})
 	return fmt.Sprintf("%s (key %.100s)", fault.Text, keys.show(fault.Key).plain())
 }

@@ -90,7 +90,7 @@ func (g Growth) Link() error {
 	})
 }
 
-// Count makes the linked tiers spare ones. What a kill leaves of that, MendGlobal finishes.
+// Count makes the linked tiers spare ones. What a kill leaves of that, Mend finishes.
 func (g Growth) Count() error {
 	m := g.file
 	before, err := m.soundGlobal()

@@ -95,6 +95,11 @@ func (m *File) Orphans() (orphans []uint64, adoptable bool, err error) {
 	return orphans, adoptable, nil
 }
 
+// OrphanFault describes one of the Orphans.
+func OrphanFault(tier uint64) Fault {
+	return Fault{Kind: KindChain, Text: fmt.Sprintf("tier %d is in use, but in no segment's chain", tier)}
+}
+
 // Adopt puts an empty orphan into a segment's chain, where it keeps the tiers in ascending
 // order. The caller holds the segment's write lock and the global lock.
 //
@@ -121,8 +126,8 @@ func (m *File) Adopt(segment int, orphan uint64) error {
 	return nil
 }
 
-// ExamineGlobal checks a global state and its list of free tiers.
-func (m *File) ExamineGlobal(g Global) (*Report, error) {
+// examineGlobal checks a global state and its list of free tiers.
+func (m *File) examineGlobal(g Global) (*Report, error) {
 	r, want, tiers := &Report{}, m.globalFor(g.bulks, g.inUse), g.bulks*m.tiersInBulk
 	if g.inUse > tiers {
 		r.beyondRepair(KindGlobal, "%d extra tiers count as in use, but only %d exist", g.inUse, tiers)
@@ -150,9 +155,9 @@ func (m *File) ExamineGlobal(g Global) (*Report, error) {
 	return r, nil
 }
 
-// MendGlobal makes the rest of the global state follow from its counts. The caller holds
-// the global lock, and ExamineGlobal has found nothing that is beyond repair.
-func (m *File) MendGlobal() error {
+// mendGlobal makes the rest of the global state follow from its counts. The caller holds
+// the global lock, and examineGlobal has found nothing that is beyond repair.
+func (m *File) mendGlobal() error {
 	g := m.Global()
 	for n := g.inUse; n < g.bulks*m.tiersInBulk; n++ {
 		var t tier

@@ -7,6 +7,8 @@ import (
 	"slices"
 
 	"github.com/cespare/xxhash/v2"
+
+	"github.com/seglock/seglock/internal/mapped"
 )
 
 // The kinds of fault. Package compat documents them.
@@ -32,6 +34,7 @@ type Removal struct {
 	Raw        []byte // its chunks up to the next entry's, if the value is not known
 	Why        string
 	Lost       bool // whether the key will have no other entry
+	Stale      bool // whether only its checksum tells against it
 }
 
 // A Report is what is wrong with a segment, and the plan to mend it.
@@ -39,15 +42,17 @@ type Removal struct {
 // The slots are the truth. Of the entries that they name, those stay that are whole,
 // and of a key's two the one that a lookup finds. All else follows from these.
 type Report struct {
-	Entries      int64 // that stay
-	Unchecked    int64 // those of them whose checksum is wrong, but may well be in a sound map
+	Entries      int64    // that stay
+	Unchecked    int64    // those of them that no checksum vouches for
+	Doubtful     [][]byte // the keys of those whose checksum is wrong, in the file's own memory
 	Faults       []Fault
 	Removals     []Removal
 	BeyondRepair string // the first fault that Mend would not put right, if any
 
-	segment int
-	tiers   []tier
-	plans   []plan
+	keepStale bool
+	segment   int
+	tiers     []tier
+	plans     []plan
 }
 
 // A plan is what one tier is to become.
@@ -55,6 +60,7 @@ type plan struct {
 	starts, used     bitmap // the first chunks, and all the chunks, of the entries that stay
 	entries, deleted uint32
 	drop             []position
+	stale            []int64    // the first chunks of entries that get a new checksum
 	strays           []position // good slots that a lookup does not find
 }
 
@@ -63,9 +69,9 @@ type position struct {
 	slot uint64
 }
 
-// MovesSlots reports whether Mend needs the write lock.
-func (r *Report) MovesSlots() bool {
-	return slices.ContainsFunc(r.plans, func(p plan) bool { return len(p.drop)+len(p.strays) > 0 })
+// NeedsWriteLock reports whether Mend does.
+func (r *Report) NeedsWriteLock() bool {
+	return slices.ContainsFunc(r.plans, func(p plan) bool { return len(p.drop)+len(p.strays)+len(p.stale) > 0 })
 }
 
 func (r *Report) fault(kind string, key []byte, format string, args ...any) string {
@@ -84,10 +90,23 @@ func (r *Report) beyondRepair(kind, format string, args ...any) {
 // CheckExaminable says why the map cannot be examined, if so.
 func (l *Layout) CheckExaminable() error { return l.incomplete }
 
-// Examine checks a segment and stores nothing. Unless the caller holds the update lock,
-// it may find faults that are only a change in progress.
-func (m *File) Examine(segment int) (*Report, error) {
-	r := &Report{segment: segment}
+// Examine checks a segment, or for -1 the global state, and stores nothing. Unless the caller
+// holds the update lock, it may find faults that are only a change in progress. With keepStale,
+// an entry whose checksum alone is wrong is to get a new one, and not to be removed.
+func (m *File) Examine(segment int, keepStale bool) (r *Report, err error) {
+	err = mapped.Guard(func() (err error) {
+		if segment < 0 {
+			r, err = m.examineGlobal(m.Global())
+		} else if r, err = m.examineSegment(segment, keepStale); err != nil {
+			err = fmt.Errorf("segment %d: %w", segment, err)
+		}
+		return err
+	})
+	return r, err
+}
+
+func (m *File) examineSegment(segment int, keepStale bool) (*Report, error) {
+	r := &Report{segment: segment, keepStale: keepStale}
 	var err error
 	if r.tiers, err = m.chain(segment, r); err != nil {
 		return nil, err
@@ -102,6 +121,9 @@ func (m *File) Examine(segment int) (*Report, error) {
 		x.checkOverlaps(x.checkSlots())
 		x.checkBooks()
 		x.planRemovals()
+	}
+	if !m.Checksums {
+		r.Unchecked = r.Entries
 	}
 	for i := range r.Removals {
 		gone := &r.Removals[i]
@@ -158,6 +180,7 @@ type rejection struct {
 	chunk int64
 	key   []byte // nil unless it is the one that the slot was made for
 	why   string
+	stale bool
 }
 
 // A candidate is a slot whose entry is whole, taken by itself.
@@ -165,13 +188,14 @@ type candidate struct {
 	position
 	needs              int64 // the chunk after its last, which a spilled checksum is not
 	unchecked, deleted bool
+	stale              bool // it is unchecked, where a sound map has none such
 }
 
 func (x *examiner) reject(at position, kind, complaint string) {
 	chunk := x.chunkOf(at.slot)
 	key := x.keyOf(at.slot)
 	why := x.r.fault(kind, key, "the entry at chunk %d of tier %d %s", chunk, x.t.index, complaint)
-	x.p.drop, x.rejected = append(x.p.drop, at), append(x.rejected, rejection{chunk, key, why})
+	x.p.drop, x.rejected = append(x.p.drop, at), append(x.rejected, rejection{chunk, key, why, kind == KindChecksum})
 }
 
 // keyOf returns nil if a slot leads to junk, or to another's entry that has overwritten its own.
@@ -210,10 +234,10 @@ func (x *examiner) checkSlots() (candidates []candidate) {
 			size -= checksumSize
 		}
 		c := candidate{position: at, needs: e.chunk + x.inChunks(size), unchecked: x.Checksums && !x.sound(&e), deleted: x.deleted(&e)}
-		switch {
+		switch c.stale = c.unchecked && !x.Flyweight() && !x.spills(&e); {
 		case c.needs > x.Chunks:
 			x.reject(at, KindEntry, "runs past the last chunk")
-		case c.unchecked && !x.Flyweight() && !x.spills(&e):
+		case c.stale && !x.r.keepStale:
 			x.reject(at, KindChecksum, "does not match its checksum")
 		case x.p.starts.has(e.chunk):
 			x.r.fault(KindSlot, e.Key, "the entry at chunk %d of tier %d has two slots", e.chunk, x.t.index)
@@ -279,7 +303,11 @@ func (x *examiner) checkOverlaps(candidates []candidate) {
 			x.r.Entries++
 		}
 		if c.unchecked {
-			x.r.Unchecked++
+			x.r.Unchecked, x.r.Doubtful = x.r.Unchecked+1, append(x.r.Doubtful, key)
+		}
+		if c.stale {
+			x.r.fault(KindChecksum, key, "the entry at chunk %d of tier %d does not match its checksum", chunk, x.t.index)
+			x.p.stale = append(x.p.stale, chunk)
 		}
 	}
 }
@@ -337,7 +365,7 @@ func (x *examiner) planRemovals() {
 		}
 	}
 	for _, bad := range x.rejected {
-		gone := Removal{Key: bad.key, Why: bad.why}
+		gone := Removal{Key: bad.key, Why: bad.why, Stale: bad.stale}
 		if bad.chunk < x.Chunks && (bad.key != nil || !saved.has(bad.chunk)) {
 			saved.set(bad.chunk, bad.chunk+1)
 			limit := named.next(bad.chunk+1, min(bad.chunk+x.maxEntryChunks, x.Chunks), true)
@@ -353,50 +381,5 @@ func (x *examiner) planRemovals() {
 			}
 		}
 		x.r.Removals = append(x.r.Removals, gone)
-	}
-}
-
-// Mend carries out a report that has nothing beyond repair. The caller has held the update
-// lock since Examine, holds the write lock if the report moves slots, and has saved the
-// removals. After gross damage a second Examine may find more.
-//
-// Each store leaves what a killed writer could have left, so a killed Mend can be done again.
-func (m *File) Mend(r *Report) {
-	m.relink(r.segment, r.tiers)
-	for i, p := range r.plans {
-		t := &r.tiers[i]
-		for _, bad := range p.drop {
-			m.dropSlot(t, bad)
-		}
-		for _, stray := range p.strays {
-			if to, found := m.probe(t, m.proper(stray.slot)); to >= 0 && !found {
-				m.setSlot(t, to, m.proper(stray.slot))
-				m.dropSlot(t, stray)
-			}
-		}
-		list := m.freeList(t)
-		for w := range m.freeListWords() {
-			if list.word(w) != p.used.word(w) {
-				m.store64(list, 8*w, p.used.word(w))
-			}
-		}
-		mem, at := m.counters(t)
-		m.store32(mem, at.entries, p.entries)
-		m.store32(mem, at.deleted, p.deleted)
-		if lowest := p.used.next(0, m.Chunks, false); i == 0 {
-			m.store32(mem, at.lowestFree, uint32(lowest))
-		} else {
-			m.store64(mem, at.lowestFree, uint64(lowest))
-		}
-	}
-}
-
-// dropSlot removes a slot, which earlier removals may have moved up.
-func (m *File) dropSlot(t *tier, p position) {
-	for n := range m.slots {
-		if i := (p.at - n) & (m.slots - 1); m.slot(t, i) == p.slot {
-			m.removeSlot(t, i)
-			return
-		}
 	}
 }

@@ -17,8 +17,9 @@ type Request struct {
 	Mode  rwulock.Mode
 	Limit timeout.Limit
 	Try   bool // do not wait: return no Hold and no error
-	// Repairing takes the lock even if it is marked inconsistent.
-	Repairing bool
+	// IgnoringMark takes the lock even if it is marked inconsistent. Repairing does too, and
+	// also takes over a hold that is Orphaned. Its hold ends with EndRepair.
+	IgnoringMark, Repairing bool
 	// Unconfirmed leaves [Hold.Confirm] to the caller.
 	Unconfirmed bool
 
@@ -26,7 +27,7 @@ type Request struct {
 }
 
 func (r *Request) refusedFlags() uint32 {
-	if r.Repairing {
+	if r.Repairing || r.IgnoringMark {
 		return barred
 	}
 	return barred | inconsistent
@@ -43,7 +44,7 @@ func CheckMode(mode rwulock.Mode) error {
 // Acquire takes l as r says, after the table's repair function if l is marked.
 func (l Lock) Acquire(ctx context.Context, r Request) (Hold, error) {
 	h, err := l.acquireWhole(ctx, r)
-	if !r.Unconfirmed {
+	if !r.Unconfirmed && !(r.Repairing && h.inherited()) {
 		h.Confirm()
 	}
 	return h, err
@@ -52,7 +53,7 @@ func (l Lock) Acquire(ctx context.Context, r Request) (Hold, error) {
 func (l Lock) acquireWhole(ctx context.Context, r Request) (Hold, error) {
 	for {
 		h, err := l.acquire(ctx, r)
-		if l.group.table.repair == nil || !errors.Is(err, ErrInconsistent) {
+		if l.group.table.repair == nil || r.Repairing || !errors.Is(err, ErrInconsistent) {
 			return h, err
 		}
 		if h, err = l.acquireRepaired(ctx, r); !errors.Is(err, errRepaired) {
@@ -62,7 +63,41 @@ func (l Lock) acquireWhole(ctx context.Context, r Request) (Hold, error) {
 }
 
 func (l Lock) acquire(ctx context.Context, r Request) (Hold, error) {
-	w := waiter{Lock: l, Request: r, op: acquires[r.Mode], kind: kind(r.Mode)}
+	for {
+		h, err := l.await(ctx, r)
+		if !errors.Is(err, errOrphaned) {
+			return h, err
+		}
+		if h, err = l.TakeOver(ctx); h.Taken() {
+			return h.inherit(ctx, r)
+		} else if err != nil || r.Try {
+			return Hold{}, err
+		}
+	}
+}
+
+// inherit readies a hold that was taken over for its repair.
+func (h Hold) inherit(ctx context.Context, r Request) (Hold, error) {
+	if h.Mode() == rwulock.Update {
+		if ok, err := h.upgrade(ctx, &word.Upgrade, r); !ok {
+			return Hold{}, errors.Join(err, h.Abandon(true))
+		}
+	}
+	h.annotate(inheritedHold)
+	return h, nil
+}
+
+// EndRepair releases the hold of a repair. One that was taken over and has not had ClearMark
+// stays on the word, since outsiders would get in and see the data.
+func (h Hold) EndRepair() error {
+	if h.inherited() {
+		return h.Abandon(true)
+	}
+	return h.Unlock()
+}
+
+func (l Lock) await(ctx context.Context, r Request) (Hold, error) {
+	w := waiter{Lock: l, Request: r, op: word.Acquires[r.Mode], kind: kind(r.Mode)}
 	if r.Mode == rwulock.Read && l.State()&word.Update != 0 {
 		l.group.table.checkForDead()
 	}
@@ -81,10 +116,10 @@ func (l Lock) acquireRepaired(ctx context.Context, r Request) (_ Hold, err error
 	kept := false
 	defer func() {
 		if !kept { // on a panic too
-			err = errors.Join(err, h.Unlock())
+			err = errors.Join(err, h.EndRepair())
 		}
 	}()
-	if l.Marked() {
+	if l.Marked() || h.inherited() {
 		if err := l.group.table.repair(ctx, l.Name()); err != nil {
 			return Hold{}, fmt.Errorf("%w, which failed: %w", ErrInconsistent, err)
 		}
@@ -106,6 +141,9 @@ func (h Hold) ClearMark() error {
 		return fmt.Errorf("repair: %w", word.ErrNotHeld)
 	}
 	l := h.Lock()
+	if h.inherited() {
+		h.annotate(0)
+	}
 	if l.line().flags.And(^inconsistent)&inconsistent != 0 {
 		l.wakeAll() // those who wait only to repair it
 	}

@@ -20,5 +20,6 @@ var (
 // These never leave the package: each means that the acquire has to start again.
 var (
 	errRebound  = errors.New("the lock now has another name")
+	errOrphaned = errors.New("a dead holder has the lock")
 	errRepaired = errors.New("someone else has repaired the data")
 )

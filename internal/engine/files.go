@@ -24,7 +24,7 @@ func (k *kernel) watchOver(t *Table) {
 	defer name.Stop()
 	var beats <-chan time.Time
 	for {
-		if beats == nil && slices.ContainsFunc(t.latest().groups, func(g *Group) bool { return g.Outsiders }) {
+		if beats == nil && t.hasOutsiders() {
 			beats = time.Tick(beat)
 		}
 		select {
@@ -39,6 +39,12 @@ func (k *kernel) watchOver(t *Table) {
 			return
 		}
 	}
+}
+
+func (t *Table) hasOutsiders() bool {
+	t.enter()
+	defer t.exit()
+	return !t.refusing.Load() && slices.ContainsFunc(t.latest().groups, func(g *Group) bool { return g.Outsiders })
 }
 
 // Check reports whether the table's files still have their names and lengths.
@@ -82,6 +88,13 @@ func (t *Table) Inherit(cmd *exec.Cmd) (err error) {
 		}
 	}
 	return mapped.Bequeath(cmd, slices.Concat(bequest, []*os.File{k.heir.OS()}, k.claim.Files())...)
+}
+
+// Witness returns a read-only file whose locks go on counting as a user of the table, once
+// t is closed. That keeps the records of the dead trusted. So for as long as it is open, the
+// caller must keep Chronicle's recovery out of the foreign file.
+func (t *Table) Witness() (*mapped.File, error) {
+	return t.sys.(*kernel).table.Heir(byteOf(heirs, t.id), inUse)
 }
 
 // guarded runs a goroutine of the table's own, whose fault no caller could recover from.

@@ -115,7 +115,7 @@ type Lock struct {
 }
 
 func (l Lock) line() *line      { return &l.group.lines[l.index] }
-func (l Lock) word() *word.Word { return wordAt(l.group.words, l.index*l.group.stride) }
+func (l Lock) word() *word.Word { return word.In(l.group.words, int64(l.index*l.group.stride)) }
 
 // ID numbers the locks of a table, in the same order for every process.
 func (l Lock) ID() uint32 { return l.group.first + uint32(l.index) }

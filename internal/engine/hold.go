@@ -54,7 +54,7 @@ func (l Lock) Quick(mode rwulock.Mode) Hold {
 	if l.binding != 0 {
 		h.annotate(l.nameNote())
 	}
-	if line.flags.Load() != 0 || !w.CompareAndSwap(s, s+holdBits[want]) {
+	if line.flags.Load() != 0 || !w.CompareAndSwap(s, s+word.HoldOf(want)) {
 		return h.backOut(0)
 	}
 	if l.binding != 0 && !l.stillBound() {
@@ -89,7 +89,7 @@ func (l Lock) take(mode share, flags uint32) (Hold, error) {
 
 // begin is take, but leaves the record unsettled.
 func (l Lock) begin(mode share, refused uint32) (h Hold, err error) {
-	t, line, w, op := l.group.table, l.line(), l.word(), acquires[mode&holdMask]
+	t, line, w, op := l.group.table, l.line(), l.word(), word.Acquires[mode&holdMask]
 	// A hopeless attempt writes nothing: a death between intent and result leaves doubt,
 	// and a census waits for every intent.
 	s := w.Load()
@@ -182,8 +182,8 @@ func (h Hold) Release(mode rwulock.Mode) error {
 // overwritten, since nothing more could be done with it.
 func (h Hold) finishUnlock(mode share) error {
 	l := h.Lock()
-	if !word.Fast || !l.word().CompareAndSwap(holdBits[mode&holdMask], 0) {
-		return h.afterUnlock(mode, l.word().Do(word.Unlock(holdBits[mode&holdMask])))
+	if !word.Fast || !l.word().CompareAndSwap(word.HoldOf(mode), 0) {
+		return h.afterUnlock(mode, l.word().Do(word.Unlock(word.HoldOf(mode))))
 	}
 	if l.line().queued.Load() != 0 || h.group.table.refusing.Load() {
 		return h.afterUnlock(mode, nil)

@@ -137,8 +137,3 @@ func carve[T mappable](mem *[]byte, n int) []T {
 }
 
 func sizeOf[T mappable]() int64 { return int64(unsafe.Sizeof(*new(T))) }
-
-// wordAt returns a word whose place in mem has been checked.
-func wordAt(mem []byte, off int) *word.Word {
-	return (*word.Word)(unsafe.Pointer((*[8]byte)(mem[off:])))
-}

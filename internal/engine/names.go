@@ -197,7 +197,7 @@ func (t *Table) AcquireName(ctx context.Context, text string, r Request) (Hold, 
 	for began := time.Duration(0); ; {
 		l, err := t.bind(n)
 		if err != nil {
-			return Hold{}, fmt.Errorf("%s: %w", acquires[r.Mode].Name, err)
+			return Hold{}, fmt.Errorf("%s: %w", word.Acquires[r.Mode].Name, err)
 		}
 		h, err := l.Acquire(ctx, r)
 		if h.Taken() || err != nil && !errors.Is(err, errRebound) {

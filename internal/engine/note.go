@@ -14,6 +14,8 @@ const (
 	// forName says that the bits from 2 up have the count of the binding that the hold is
 	// wanted for. A binder's is zero. It is set before the word is taken.
 	forName
+	// inheritedHold, without forName, says that it was taken over and is not repaired yet.
+	inheritedHold
 )
 
 // nameNote returns the part of a note that says which name of l is meant.
@@ -36,6 +38,10 @@ func (h Hold) Confirm() {
 	if h.Taken() {
 		h.annotate(0)
 	}
+}
+
+func (h Hold) inherited() bool {
+	return h.Taken() && h.group.Outsiders && h.cell.note.Load() == h.stamp.freed()|uint64(inheritedHold)
 }
 
 // note returns that of the record, which was read before.

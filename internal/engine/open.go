@@ -33,6 +33,9 @@ type Options struct {
 	Beside bool
 	// Foreign, if set, is the foreign file, of which the table takes a twin.
 	Foreign *mapped.File
+	// Transient unmaps what could stand in the way of a lease as soon as the table closes. The
+	// caller must not use the table after that, except for the definition of a read-only one.
+	Transient bool
 	// Data is how much of the foreign file's start to map for Table.Data. NewData says
 	// that the file has just been made.
 	Data    int64
@@ -47,7 +50,7 @@ func Open(ctx context.Context, path string, o Options) (*Table, error) {
 	if err := CheckSpecs(o.Groups, o.Beside); err != nil {
 		return nil, err
 	}
-	op := opener{&kernel{foreignLock: mapped.InUse(), futex: UseFutex, closed: make(chan struct{})}, o, path}
+	op := opener{&kernel{futex: UseFutex, closed: make(chan struct{})}, o, path}
 	t, err := op.open(ctx)
 	if err == nil {
 		return t, nil
@@ -74,7 +77,9 @@ func (op *opener) open(ctx context.Context) (t *Table, err error) {
 	if err != nil {
 		return nil, op.explainAccess(err)
 	}
-	op.table.Pin()
+	if !op.Transient || op.ReadOnly {
+		op.table.Pin()
+	}
 	if op.ReadOnly {
 		return op.attach(ctx)
 	}
@@ -94,7 +99,7 @@ func (op *opener) open(ctx context.Context) (t *Table, err error) {
 	if op.claim, err = op.table.Claim(); err != nil {
 		return nil, err
 	}
-	if err := op.excludeOtherTables(t); err != nil {
+	if err := op.lockForeign(t); err != nil {
 		return nil, err
 	}
 	fields, err := op.checkFields(t)
@@ -213,7 +218,9 @@ func (op *opener) openForeign(ctx context.Context, groups []Spec) (err error) {
 	} else if op.foreign, err = mapped.Open(path, mapped.Options{ReadOnly: op.ReadOnly}); err != nil {
 		return err
 	}
-	op.foreign.Pin()
+	if !op.Transient {
+		op.foreign.Pin()
+	}
 	if !op.ReadOnly && !anyClosed(groups) {
 		if err := op.foreign.Share(ctx); err != nil {
 			return err
@@ -272,24 +279,28 @@ func (op *opener) judgeOutlived(t *Table, attached error) (anew bool, err error)
 	return op.Create, attached
 }
 
-// excludeOtherTables refuses a foreign file that is in use through another side table,
-// as under a second hard link, if this one takes all its users to be tracked. Each
-// table's users lock a byte of the foreign file that is theirs alone.
-func (op *opener) excludeOtherTables(t *Table) error {
-	if !t.beside || !anyClosed(t.Groups()) {
+// SideByte returns the one byte of the foreign file that the users of a side table lock.
+// That keeps Chronicle's recovery out, and tells them from outsiders and from another table's users.
+func (t *Table) SideByte() mapped.Range {
+	return byteOf(lives, identify(t.sys.(*kernel).table).lasting|1)
+}
+
+// lockForeign takes that lock. If the table takes all users to be tracked, it refuses a
+// foreign file that is in use through another side table, as under a second hard link.
+func (op *opener) lockForeign(t *Table) error {
+	if !t.beside {
 		return nil
 	}
-	own := byteOf(lives, identify(op.table).lasting|1)
-	alone, err := op.foreign.TryLock(own, mapped.Shared)
-	for _, r := range []mapped.Range{{Start: lives.Start, Len: own.Start - lives.Start}, {Start: own.Start + 1, Len: lives.Len}} {
-		locked, failed := op.foreign.LockedByOthers(r, mapped.Exclusive)
-		alone, err = alone && !locked, errors.Join(err, failed)
+	op.foreignLock = t.SideByte()
+	if !anyClosed(t.Groups()) {
+		return op.foreign.Narrow(op.foreignLock)
 	}
-	if err == nil && !alone {
-		return fmt.Errorf("%w: its data file is in use through another side table, or by a program that has none", ErrMismatch)
+	ok, err1 := op.foreign.TryLock(op.foreignLock, mapped.Shared)
+	others, err2 := op.foreign.LockedExcept(lives, op.foreignLock.Start)
+	if err := errors.Join(err1, err2); err != nil || ok && !others {
+		return err
 	}
-	op.foreignLock = own
-	return err
+	return fmt.Errorf("%w: its data file is in use through another side table, or by a program that has none", ErrMismatch)
 }
 
 // mapData grows the foreign file only for a caller whose groups the table accepts.

@@ -71,13 +71,8 @@ const (
 	shareMask = 7
 )
 
-var (
-	holdBits = [4]uint64{0, word.Reader, word.Update, word.Write}
-	acquires = [4]*word.Op{nil, &word.ReadLock, &word.UpdateLock, &word.WriteLock}
-)
-
 // bits returns what s adds to the word.
-func (s share) bits() uint64 { return holdBits[s&holdMask] + uint64(s/registered)*word.Waiter }
+func (s share) bits() uint64 { return word.HoldOf(s) + uint64(s/registered)*word.Waiter }
 
 func shareOf(bits uint64) share {
 	// The write and update bits, 31 and 30, become 3 and 2.

@@ -87,14 +87,14 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 		"if BUG { l.word().Do(&word.ReadUnlock) } else { @ }", "open/keep-read;dead recover recover java-read", "lost hold"},
 	{"a child's holds are undone", "fate.go", "answer = inherited",
 		"if @; BUG { answer = dead }", "barging/inherit;write write", "lost hold"},
-	{"Force does not mark", "force.go", "mark := l.group.hasMarks()",
+	{"Force does not mark", "force.go", "mark := l.group.marksWhenForced()",
 		"@ && !BUG", "open/keep-write;dead force read", "unannounced"},
 	{"Force bars without a record", "force.go", "\t\t\tcounts, err := t.census(",
 		"if BUG { own.cell.record.Store(own.stamp.freed()) }\n@", "open/keep-write;dead force read", "leak|hang"},
-	{"TakeOver drops the proof first", "force.go", "\t\town.cell.record.Store(own.stamp.with(mode, mode))",
+	{"TakeOver drops the proof first", "force.go", "\t\t\town.cell.record.Store(own.stamp.with(shareOf(hold), shareOf(hold)))",
 		"if BUG { flags.And(^orphaned) }\n@", "side/take-over take-over keep-write;dead", "lost proof"},
-	{"the repair function runs without a mark", "acquire.go", "if l.Marked() {",
-		"if BUG || l.Marked() {", "barging/keep-write:a;dead write:b mending;read:a mending;write:a", "false mark"},
+	{"the repair function runs without a mark", "acquire.go", "l.Marked() || h.inherited()",
+		"BUG || @", "barging/keep-write:a;dead write:b mending;read:a mending;write:a", "false mark"},
 
 	// Names.
 	{"the version is advanced without a CAS", "names.go", "if root.CompareAndSwap(version, count<<countShift|uint64(l.ID()))",

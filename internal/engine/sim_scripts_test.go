@@ -152,7 +152,7 @@ var scripts = map[string]func(*user){
 	},
 	"take-over": func(u *user) {
 		u.begin(0, word.Write)
-		h, err := u.lock().TakeOver(u.within(never), false, 0)
+		h, err := u.lock().TakeOver(u.within(never))
 		u.hold = h
 		if u.end(); u.succeeded(err) && h.Taken() {
 			u.repair()

@@ -147,7 +147,7 @@ func (u *user) end() {
 
 // acquire returns true in the critical section.
 func (u *user) acquire(r Request, limit time.Duration) bool {
-	d, bits, began := u.datum, holdBits[r.Mode], u.Now()
+	d, bits, began := u.datum, word.HoldOf(r.Mode), u.Now()
 	ahead, rivals := make([]int, len(u.users)), false
 	for i, other := range u.users {
 		if other.datum == d && other.parked && other.wants != 0 && (bits != word.Reader || other.wants == word.Write) {

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/seglock/seglock/internal/word"
 )
 
 const (
@@ -76,7 +78,7 @@ func overlap(groups []Spec) bool {
 // EveryWord reports whether all of g's words in the bytes of a foreign file pass a test.
 func (g Spec) EveryWord(foreign []byte, test func(state uint64) bool) bool {
 	for i := range int64(g.Locks) {
-		if !test(wordAt(foreign, int(g.Offset+i*g.Stride)).Load()) {
+		if !test(word.In(foreign, g.Offset+i*g.Stride).Load()) {
 			return false
 		}
 	}

@@ -39,6 +39,8 @@ type Status struct {
 	Index                      int
 	State                      uint64
 	Inconsistent               bool
+	Outsiders                  bool
+	Orphaned                   bool // as in Census, once the table has recovered
 	Holders, Waiters, Suspects []Party
 }
 
@@ -76,7 +78,7 @@ func (t *Table) Status() (all []Status, err error) {
 		if state == 0 && !marked && (len(records) == 0 || records[l.ID()] == nil) {
 			continue
 		}
-		s := Status{Group: l.group.Name, Index: l.index, State: state, Inconsistent: marked}
+		s := Status{Group: l.group.Name, Index: l.index, State: state, Inconsistent: marked, Outsiders: l.group.Outsiders, Orphaned: trusted && flags&possible(state)&orphaned != 0}
 		if l.group.named() {
 			s.Index, s.Name = int(l.ID()), l.Name()
 		}
@@ -101,7 +103,7 @@ func (s *Status) addParties(l Lock, records []found, fates fates, trusted bool) 
 		has := e.before()
 		if p.Dead && l.group.Outsiders {
 			if has = 0; trusted {
-				has = e.provable()
+				has, s.Orphaned = e.provable(), s.Orphaned || e.wrote()
 			}
 			s.addSuspects(e.suspicion(has), p.PID)
 		} else if p.Dead {

@@ -60,9 +60,22 @@ func (l Lock) undoProven(e found, trusted bool) {
 	}
 }
 
+// suspectParts are the parts of a word that the flags from suspectRead on are about.
+var suspectParts = [...]uint64{word.Readers, word.Update, word.Write, word.Waiters, word.Exclusive}
+
+// suspected returns the parts of a word that are under suspicion.
+func suspected(flags uint32) (parts uint64) {
+	for i, bits := range suspectParts {
+		if flags&(suspectRead<<i) != 0 {
+			parts |= bits
+		}
+	}
+	return parts
+}
+
 // possible returns the suspects that a word has room for.
 func possible(state uint64) (flags uint32) {
-	for i, bits := range []uint64{word.Readers, word.Update, word.Write, word.Waiters, word.Update | word.Write} {
+	for i, bits := range suspectParts {
 		if state&bits != 0 {
 			flags |= suspectRead << i
 		}

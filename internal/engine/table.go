@@ -24,7 +24,8 @@ type Table struct {
 	sys     system
 	shared  *shared
 	version *atom.Uint32
-	format1 *format1 // nil unless it was opened as such
+	fields  *atom.Uint32 // the length of a struct's list of fields
+	format1 *format1     // nil unless it was opened as such
 	beside  bool
 	owners  int
 	repair  func(ctx context.Context, name string) error
@@ -60,6 +61,8 @@ func newTable(sys system, d definition) (*Table, error) {
 	t.refusing.Store(true)
 	header := mem[versionAt:]
 	t.version = &carve[atom.Uint32](&header, 1)[0]
+	header = mem[fieldsAt:]
+	t.fields = &carve[atom.Uint32](&header, 1)[0]
 	header = mem[sharedAt:]
 	t.shared = &carve[shared](&header, 1)[0]
 

@@ -63,9 +63,14 @@ func (w *waiter) obstacle() error {
 	case err != nil:
 	case w.binding != 0 && !w.stillBound(): // after the flags, which may be another name's
 		return errRebound
+	case w.kind <= wantsWrite && w.group.Outsiders && (w.Repairing || w.group.table.repair != nil) && w.Orphaned():
+		if w.Repairing {
+			return errOrphaned
+		}
+		err = ErrInconsistent
 	case w.onlyMarked && !marked:
 		return errRepaired
-	case marked && !w.Repairing:
+	case marked && w.refusedFlags()&inconsistent != 0:
 		err = ErrInconsistent
 	case word.Valid(w.word().Load()):
 		return nil

@@ -345,6 +345,18 @@ func (f *File) Superseded() error {
 // Closed reports whether Close has been called.
 func (f *File) Closed() bool { return f.gate.Closed() }
 
+// Discard is Close for a caller who knows that nothing uses f's regions any more. It unmaps
+// them at once, so that they stand in the way of no lease.
+func (f *File) Discard() error {
+	f.mu.Lock()
+	f.pinned = false
+	f.mu.Unlock()
+	return f.Close()
+}
+
+// Path returns the absolute path by which f was opened.
+func (f *File) Path() string { return f.path }
+
 // Close ends the waits on f's handles, drops its file locks and closes it. Closing
 // again does nothing.
 func (f *File) Close() error {

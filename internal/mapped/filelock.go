@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/seglock/seglock/internal/budget"
@@ -67,6 +68,28 @@ func (f *File) LockedByOthers(r Range, k Kind) (locked bool, err error) {
 		return err
 	})
 	return locked, err
+}
+
+// LockedExcept reports whether others have a lock in r, apart from locks of some single bytes.
+func (f *File) LockedExcept(r Range, bytes ...int64) (bool, error) {
+	from, end := r.Start, r.Start+r.Len
+	for _, at := range append(slices.Sorted(slices.Values(bytes)), end) {
+		if at = min(at, end); at > from {
+			if locked, err := f.LockedByOthers(Range{from, at - from}, Exclusive); locked || err != nil {
+				return locked, err
+			}
+		}
+		from = max(from, at+1)
+	}
+	return false, nil
+}
+
+// Narrow shrinks the lock of Share to one byte, which says what kind of user this is.
+func (f *File) Narrow(to Range) error {
+	if _, err := f.TryLock(to, Shared); err != nil {
+		return err
+	}
+	return errors.Join(f.Unlock(Range{Len: to.Start}), f.Unlock(Range{Start: to.Start + to.Len}))
 }
 
 // InUse returns the range that Share locks.

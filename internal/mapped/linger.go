@@ -44,8 +44,8 @@ func collected(r *regions) {
 	lingering.fresh = max(lingering.fresh-n, 0)
 }
 
-// lingers reports whether a closed File still has f's file mapped.
-func (f *File) lingers() bool {
+// Lingers reports whether a closed File still has f's file mapped.
+func (f *File) Lingers() bool {
 	lingering.Lock()
 	defer lingering.Unlock()
 	for _, info := range lingering.files {

@@ -19,6 +19,7 @@ import (
 func (f *File) Processes() (found []Process, hidden int) {
 	id, _ := f.identifyMapping()
 	self, _ := os.Readlink("/proc/self")
+	name, _ := os.Readlink(f.procPath())
 	entries, _ := os.ReadDir("/proc")
 	for _, e := range entries {
 		pid, err := strconv.Atoi(e.Name())
@@ -34,10 +35,13 @@ func (f *File) Processes() (found []Process, hidden int) {
 		for _, m := range all {
 			uses, p.Writable = uses || m.file == id, p.Writable || m.file == id && m.writable
 			p.JVM = p.JVM || filepath.Base(m.path) == "libjvm.so"
+			if _, suffix, ok := strings.Cut(m.path, "/"+filepath.Base(name)); ok && m.writable && m.file != id {
+				p.Companions = append(p.Companions, suffix)
+			}
 		}
 		if uses || f.descriptors(dir) > 0 {
-			name, _ := os.ReadFile(dir + "/comm")
-			p.Name = strings.TrimSuffix(string(name), "\n")
+			command, _ := os.ReadFile(dir + "/comm")
+			p.Name = strings.TrimSuffix(string(command), "\n")
 			found = append(found, p)
 		}
 	}
@@ -67,7 +71,7 @@ func (f *File) MappedHere() bool {
 }
 
 // OpenHereToo reports whether this process has f's file by more than f and its twins.
-func (f *File) OpenHereToo() bool { return f.descriptors("/proc/self") > 1 || f.lingers() }
+func (f *File) OpenHereToo() bool { return f.descriptors("/proc/self") > 1 || f.Lingers() }
 
 type mapping struct {
 	addresses, path string
@@ -80,7 +84,7 @@ func mappings(dir string) (all []mapping, err error) {
 	for line := range strings.Lines(string(text)) {
 		// addresses, permissions, offset, device, inode, path
 		if f := strings.Fields(strings.TrimSuffix(line, " (deleted)\n")); len(f) > 5 {
-			all = append(all, mapping{f[0], f[len(f)-1], f[3] + " " + f[4], strings.Contains(f[1], "w") && strings.HasSuffix(f[1], "s")})
+			all = append(all, mapping{f[0], strings.Join(f[5:], " "), f[3] + " " + f[4], strings.Contains(f[1], "w") && strings.HasSuffix(f[1], "s")})
 		}
 	}
 	return all, err

@@ -8,4 +8,7 @@ type Process struct {
 	Name     string
 	Writable bool // it has the file mapped for writing
 	JVM      bool
+	// Companions are the suffixes of the files that it has mapped for writing, and whose names
+	// are that of the file and more, as a side table's is.
+	Companions []string
 }

@@ -50,3 +50,27 @@ func Describe(s uint64) string {
 	}
 	return text
 }
+
+// Exclusive is the two holds under which data may change.
+const Exclusive = Update | Write
+
+// Min, Plus and Minus work on shares of a word part by part: readers, the update lock, the
+// write lock and waits. No part overflows into another.
+
+// Min returns what a and b have in common.
+func Min(a, b uint64) uint64 {
+	return min(a&Readers, b&Readers) | a&b&Exclusive | min(a&Waiters, b&Waiters)
+}
+
+// Plus returns what a and b have together.
+func Plus(a, b uint64) uint64 {
+	return min(a&Readers+b&Readers, Readers) | (a|b)&Exclusive | min(a/Waiter+b/Waiter, maxWaiters)*Waiter
+}
+
+// Minus returns what a has beyond b.
+func Minus(a, b uint64) uint64 { return a - Min(a, b) }
+
+// HoldOf returns the share of a hold in a mode of package rwulock, or zero for no mode.
+func HoldOf[Mode ~uint8 | ~uint64](mode Mode) uint64 { return holds[mode&3] }
+
+var holds = [4]uint64{0, Reader, Update, Write}

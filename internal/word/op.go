@@ -83,3 +83,6 @@ func (op *Op) Blocked(s uint64) bool {
 	_, ok, err := op.Next(s)
 	return !ok && err == nil
 }
+
+// Acquires are the ops that take a hold, by the modes of package rwulock.
+var Acquires = [4]*Op{nil, &ReadLock, &UpdateLock, &WriteLock}

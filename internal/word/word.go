@@ -28,6 +28,9 @@ func At(mem []byte, off int64) (*Word, error) {
 	return (*Word)(p), nil // in range, aligned, and Word holds no pointer
 }
 
+// In returns the word at an offset that is known to be aligned. Slicing checks the bounds.
+func In(mem []byte, off int64) *Word { return (*Word)(unsafe.Pointer((*[8]byte)(mem[off:]))) }
+
 // Addr identifies the word within this process.
 func (w *Word) Addr() uintptr { return uintptr(unsafe.Pointer(w)) }
 
@@ -93,6 +96,20 @@ func (w *Word) Pounce(op *Op) bool {
 func (w *Word) Do(op *Op) error {
 	_, err := w.Step(op)
 	return err
+}
+
+// Take removes a share's read locks and waits, if the word has all of the share, and returns
+// it. Otherwise it returns zero. An update or write lock stays, for the caller to release.
+func (w *Word) Take(share uint64) uint64 {
+	for {
+		s := w.Load()
+		if Min(s, share) != share {
+			return 0
+		}
+		if w.CompareAndSwap(s, s-share&^Exclusive) {
+			return share
+		}
+	}
 }
 
 // UnlockExclusive releases the update or the write lock. The caller has one of

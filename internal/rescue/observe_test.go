@@ -1,4 +1,4 @@
-package doctor
+package rescue
 
 import (
 	"slices"
@@ -6,12 +6,12 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
+	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/rwulock"
 )
 
 func TestTraceTellsStuckFromBusy(t *testing.T) {
-	const r, u, w, q = word.Reader, word.Update, word.Write, word.Waiter
 	for name, c := range map[string]struct {
 		words      []uint64 // repeated
 		living     rwulock.Mode
@@ -32,16 +32,16 @@ func TestTraceTellsStuckFromBusy(t *testing.T) {
 		"dead reader beside a tracked one":   {words: []uint64{2 * r}, living: rwulock.Read, hold: true},
 	} {
 		status := func(bits uint64) Status {
-			s := Status{State: stateOf(bits)}
+			s := Status{Word: bits}
 			if c.living != 0 {
-				s.Holders = []Party{{PID: 1, Mode: c.living}}
+				s.Holders = []engine.Party{{PID: 1, Mode: c.living}}
 			}
 			return s
 		}
-		tr := newTrace(status(c.words[0]))
+		tr := &trace{last: status(c.words[0]), floor: c.words[0]}
 		for _, bits := range slices.Repeat(c.words, 20) {
 			tr.add(status(bits))
 		}
-		assert.Equal(t, [2]bool{c.hold, c.wait}, [2]bool{tr.stuckHold(), tr.stuckWait()}, name)
+		assert.Equal(t, [2]bool{c.hold, c.wait}, [2]bool{tr.stayed()&word.Holds != 0, tr.stayed() == q}, name)
 	}
 }

@@ -1,4 +1,4 @@
-package compat
+package chronicle
 
 import (
 	"context"
@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/seglock/seglock/internal/budget"
-	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/timeout"
 	"github.com/seglock/seglock/yield"
@@ -16,9 +15,9 @@ import (
 // A creator leaves its file empty only while it composes the header.
 const emptyPatience = 2 * time.Second
 
-// awaitLayout waits until the file is ready, and if share is set leaves it locked
+// AwaitLayout waits until the file is ready, and if share is set leaves it locked
 // as a JVM does.
-func awaitLayout(ctx context.Context, f *mapped.File, share bool) (*chronicle.Layout, error) {
+func AwaitLayout(ctx context.Context, f *mapped.File, share bool) (*Layout, error) {
 	_, hasDeadline := ctx.Deadline()
 	backoff := yield.Sleep(time.Millisecond, 20*time.Millisecond)
 	for timer := budget.Start(ctx, budget.Limit{}); ; {
@@ -27,7 +26,7 @@ func awaitLayout(ctx context.Context, f *mapped.File, share bool) (*chronicle.La
 			return l, err
 		}
 		ended := timer.Next()
-		if ended == nil && !hasDeadline && errors.Is(err, chronicle.ErrEmpty) && timer.Elapsed() > emptyPatience {
+		if ended == nil && !hasDeadline && errors.Is(err, ErrEmpty) && timer.Elapsed() > emptyPatience {
 			ended = timeout.ErrExpired
 		}
 		if ended != nil {
@@ -40,8 +39,8 @@ func awaitLayout(ctx context.Context, f *mapped.File, share bool) (*chronicle.La
 // tryLayout takes the file lock only for a file that is ready, because a creator
 // and a recovery both need the exclusive one. It then looks again, since a
 // recovery may have begun in between.
-func tryLayout(f *mapped.File, share bool) (*chronicle.Layout, error) {
-	if l, err := chronicle.ReadLayout(chronicle.OnDisk{File: f}); err != nil || !share {
+func tryLayout(f *mapped.File, share bool) (*Layout, error) {
+	if l, err := ReadLayout(OnDisk{File: f}); err != nil || !share {
 		return l, err
 	}
 	switch ok, err := f.TryShare(); {
@@ -50,7 +49,7 @@ func tryLayout(f *mapped.File, share bool) (*chronicle.Layout, error) {
 	case !ok:
 		return nil, fmt.Errorf("%w: another process holds the exclusive file lock, as a recovery does", ErrNotReady)
 	}
-	l, err := chronicle.ReadLayout(chronicle.OnDisk{File: f})
+	l, err := ReadLayout(OnDisk{File: f})
 	if err != nil {
 		return nil, errors.Join(err, f.Unshare())
 	}
