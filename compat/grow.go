@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -22,7 +23,7 @@ import (
 // when a thread first meets it, with no synchronisation. Two threads that do so at once
 // leave it with wrong addresses for good. A JVM that is opening the map reads the count
 // of bulks twice, and takes its file lock only afterwards. So a bulk that another process
-// adds is safe only while no JVM has the file open at all.
+// adds is safe only while no JVM has the file open at all, but for those with the agent.
 
 // AllowGrowth lets m lengthen the file although a JVM may have it open. That is safe only if
 // each JVM uses the map from one thread, and none is opening it just then. Otherwise
@@ -33,7 +34,7 @@ func (m *Map) AllowGrowth() { m.growthAllowed.Store(true) }
 // the map's maxBloatFactor allows. Puts can then use those beside JVMs. It returns the
 // number of spare tiers, which can be higher, since the file grows in bulks.
 //
-// If that takes growth, it fails with [ErrFull] while a JVM has the file open, unless
+// If that takes growth, it fails with [ErrFull] while a JVM without the agent has the file open, unless
 // [Map.AllowGrowth] was called. It also does if no further tier is allowed. A kill loses
 // nothing, but in the last moment leaves the global lock held, for [Repair].
 func (m *Map) Grow(ctx context.Context, tiers int) (spare int, err error) {
@@ -95,22 +96,22 @@ func (m *Map) growTo(ctx context.Context, tiers int64) error {
 // A refusal says why the file cannot grow.
 type refusal struct {
 	why     string
-	passing bool // it may be for a visitor, such as an inspection
+	passing bool // it may be for an inspection, or for a JVM whose agent has yet to show itself
 }
 
 func (r refusal) Unwrap() error { return ErrFull }
 
 func (r refusal) Error() string {
 	return fmt.Sprintf("%v: the file has to grow, which can corrupt a map that a JVM has open, and %s. "+
-		"Stop the JVMs and make room with `seglock grow` or Map.Grow; "+
+		"Give each JVM the agent; or stop them and make room with `seglock grow` or Map.Grow; "+
 		"or, if each uses the map from one thread, give --allow-growth or call Map.AllowGrowth", ErrFull, r.why)
 }
 
 // outlastVisitors calls try again for a while if its refusal may pass.
 func outlastVisitors(ctx context.Context, try func() error) error {
-	for end := time.Now().Add(time.Second); ; {
+	for end := time.Now().Add(2 * time.Second); ; {
 		var r refusal
-		if err := try(); !errors.As(err, &r) || !r.passing || time.Now().After(end) || rescue.Pause(ctx, time.Millisecond) != nil {
+		if err := try(); !errors.As(err, &r) || !r.passing || time.Now().After(end) || rescue.Pause(ctx, 5*time.Millisecond) != nil {
 			return err
 		}
 	}
@@ -135,7 +136,7 @@ func (m *Map) withoutJVM(fn func() error) error {
 	defer stop()
 	others, _ := m.file.Processes()
 	if i := slices.IndexFunc(others, lacksAgent); i >= 0 {
-		return refusal{why: fmt.Sprintf("the JVM with process id %d has", others[i].PID)}
+		return refusal{fmt.Sprintf("the JVM with process id %d has", others[i].PID), m.hasAgents()}
 	}
 	shared, err := m.file.LockedByOthers(mapped.InUse(), mapped.Exclusive)
 	if err == nil && errors.Is(unproven, mapped.ErrInUse) && !shared && len(others) == 0 && !m.file.OpenHereToo() {
@@ -155,6 +156,17 @@ func lacksAgent(p mapped.Process) bool {
 	return p.JVM && !slices.ContainsFunc(p.Companions, func(suffix string) bool { return strings.HasPrefix(suffix, ledger.Suffix) })
 }
 
+func (m *Map) hasAgents() bool {
+	path, err := filepath.EvalSymlinks(m.file.Path())
+	if err != nil {
+		return false
+	}
+	folder := ledger.NewFolder(path, m.header.Segments+1)
+	defer folder.Close() // they are read-only
+	ledgers, _ := folder.List()
+	return len(ledgers) > 0
+}
+
 func (m *Map) checkFileLock() error {
 	switch locked, err := m.file.LockedWhole(); {
 	case errors.Is(err, offheap.ErrClosed):
@@ -162,7 +174,7 @@ func (m *Map) checkFileLock() error {
 	case err != nil:
 		return refusal{why: err.Error()}
 	case locked:
-		return refusal{why: "its file lock shows that one has, or an earlier release of seglock"}
+		return refusal{"its file lock shows that one has, or an earlier release of seglock", m.hasAgents()}
 	}
 	return nil
 }

@@ -11,6 +11,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -19,6 +20,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/seglock/seglock/internal/mapped"
+	"github.com/seglock/seglock/internal/rescue"
 	"github.com/seglock/seglock/internal/testkit/jvm"
 	"github.com/seglock/seglock/internal/testkit/proctest"
 	"github.com/seglock/seglock/internal/word"
@@ -29,15 +31,20 @@ var (
 	kills      = flag.Int("kills", 0, "how many writers each kill test kills, if not a few")
 	seed       = flag.Uint64("seed", 1, "of the kill and damage tests")
 	killedOn   = flag.String("release", jvm.Current, "of Chronicle Map, for the kill tests")
+	stops      = flag.Int("stops", 20, "how often the test of the agent stops a JVM")
 	exhaustive = flag.Bool("exhaustive", false, "try every shape on every release, and stop every repair at every store, and not a sample")
 )
 
-// A writer in the kill tests has the keys that leave one remainder by three. For each key a
+// A writer in the kill tests has the keys that leave one remainder by the parts. For each key a
 // journal has the version that was last begun, and the one last acknowledged. Zero is a removal.
 const (
-	journalKeys      = 900
-	victim, survivor = 0, 1
+	journalKeys, journalParts = 1800, 9
+	victim, survivor          = 0, 1
+	// A JVM with several threads has a part for each.
+	survivingCrew, killedCrew = 1, 4
 )
+
+var ways = []string{"put", "nest", "iterate"}
 
 func versionOf(key, version int64) string {
 	return fmt.Sprintf("%d:%d:%s", key, version, strings.Repeat(string(rune('a'+version%26)), int(version%200)))
@@ -67,16 +74,35 @@ func stopInPut(args []string) error {
 	return m.Put(context.Background(), []byte("new"), make([]byte, 370))
 }
 
+// stopInRepair repairs on proof, and stops before a given store, or else at the end.
+func stopInRepair(args []string) error {
+	_, site, err := openSite(context.Background(), args[0], true)
+	if err != nil {
+		return err
+	}
+	stores := proctest.Must(strconv.Atoi(args[1]))
+	_, err = site.Repair(context.Background(), rescue.Options{MendMap: true, BeforeStore: func() {
+		if stores--; stores == 0 {
+			fmt.Println("stopped")
+			proctest.Hear()
+		}
+	}})
+	fmt.Println("done")
+	return err
+}
+
 func writeWithJournal(args []string) error {
-	ctx, open := context.Background(), map[string]opener{"plain": Open, "tracked": OpenTracked}[args[3]]
+	ctx, open := context.Background(), map[string]opener{"plain": Open, "tracked": OpenTracked, "beside agents": OpenTracked}[args[3]]
 	raw := proctest.Must(open(ctx, args[0]))
-	raw.AllowGrowth() // the survivor has one thread
+	if args[3] != "beside agents" {
+		raw.AllowGrowth() // the survivor has one thread
+	}
 	m := proctest.Must(As[int64, string](raw))
 	_, notes := mapJournal(args[1])
 	r := rand.New(rand.NewPCG(proctest.Must(strconv.ParseUint(args[2], 10, 64)), 0))
 	fmt.Println("writing")
 	for {
-		key, version := r.Int64N(journalKeys/3)*3+victim, r.Int64N(1<<30)*min(r.Int64N(8), 1)
+		key, version := r.Int64N(journalKeys/journalParts)*journalParts+victim, r.Int64N(1<<30)*min(r.Int64N(8), 1)
 		value := versionOf(key, version)
 		word.In(notes, 16*key).Store(uint64(version))
 		var err error
@@ -99,6 +125,7 @@ type killing struct {
 	p                    *jvm.Peer
 	m                    *Map
 	path, journal, shape string
+	shapes               []string
 	notes                []byte
 	counts               map[string]int
 }
@@ -115,8 +142,8 @@ func (k *killing) renew(open opener) {
 	if k.m != nil {
 		k.finish()
 	}
-	dir := k.t.TempDir()
-	k.shape = killingShapes[k.IntN(len(killingShapes))]
+	dir := proctest.LeasableDir(k.t)
+	k.shape = k.shapes[k.IntN(len(k.shapes))]
 	k.path, k.journal = filepath.Join(dir, "map.cm3"), filepath.Join(dir, "journal")
 	require.NoError(k.t, os.WriteFile(k.journal, make([]byte, 16*journalKeys), 0o600))
 	var f *mapped.File
@@ -127,7 +154,37 @@ func (k *killing) renew(open opener) {
 }
 
 func (k *killing) startSurvivor() {
-	k.p.Do("start", "load", "journal", k.journal, survivor, journalKeys, 0, k.Int64())
+	k.p.Do("start", "load", "journal", k.journal, survivor, journalParts, "put", journalKeys, 0, k.Int64())
+}
+
+// startCrew has a JVM work in each of the ways, on threads that are named after them.
+func (k *killing) startCrew(p *jvm.Peer, first int) {
+	for i, way := range ways {
+		p.Do("start", way, "journal", k.journal, first+i, journalParts, way, journalKeys, 0, k.Int64())
+	}
+}
+
+func (k *killing) stopCrew(p *jvm.Peer) {
+	for _, way := range ways {
+		p.Do("stop", way)
+	}
+}
+
+func (k *killing) checkCrew(first int64) {
+	for i := range int64(len(ways)) {
+		k.check(first + i)
+	}
+}
+
+// awaitRounds waits until a thread has done so many more.
+func (k *killing) awaitRounds(p *jvm.Peer, thread string, n int64) {
+	n += p.Do("progress", thread).Int("")
+	proctest.Until(k.t, "thread "+thread+" goes on", func() bool {
+		if p.Do("done", thread).Result == "true" {
+			p.Do("join", thread) // it has thrown
+		}
+		return p.Do("progress", thread).Int("") >= n
+	})
 }
 
 func (k *killing) finish() {
@@ -141,12 +198,12 @@ func (k *killing) finish() {
 
 // check requires each of a writer's keys to be as acknowledged, or else to have been in the writing.
 func (k *killing) check(writer int64) {
-	m, inFlight := proctest.Must(As[int64, string](k.m)), 0
-	for key := writer; key < journalKeys; key += 3 {
+	all, inFlight := contents(k.t, k.m), 0
+	for key := writer; key < journalKeys; key += journalParts {
 		begun, acknowledged := int64(binary.LittleEndian.Uint64(k.notes[16*key:])), int64(binary.LittleEndian.Uint64(k.notes[16*key+8:]))
 		var has int64
-		if value, err := m.Get(k.t.Context(), key); !errors.Is(err, ErrNotFound) {
-			require.NoError(k.t, err)
+		if stored, ok := all[string(long(key))]; ok {
+			value := ParseString([]byte(stored))
 			has = proctest.Must(strconv.ParseInt(strings.Split(value, ":")[1], 10, 64))
 			require.Equal(k.t, versionOf(key, has), value)
 		}
@@ -157,6 +214,9 @@ func (k *killing) check(writer int64) {
 		inFlight++
 		require.Contains(k.t, []int64{0, begun, acknowledged}, has, "key %d", key)
 		copy(k.notes[16*key:], AppendLong(long(has), has))
+	}
+	if writer != victim && ways[(writer-survivingCrew)%3] == "nest" {
+		inFlight--
 	}
 	require.LessOrEqual(k.t, inFlight, 1)
 }
@@ -217,6 +277,7 @@ func (k *killing) repair() {
 	}
 	requireSound(k.t, k.path)
 	k.check(victim)
+	k.checkCrew(killedCrew)
 }
 
 func (k *killing) plan(o RepairOptions) (*RepairReport, error) {
@@ -225,8 +286,10 @@ func (k *killing) plan(o RepairOptions) (*RepairReport, error) {
 	return Repair(k.t.Context(), k.path, o)
 }
 
-func newKilling(t *testing.T) *killing {
-	k := &killing{Rand: rand.New(rand.NewPCG(*seed, 0)), t: t, p: jvm.BorrowVersion(t, *killedOn), counts: map[string]int{}}
+func newKilling(t *testing.T) *killing { return killingBeside(t, jvm.BorrowVersion(t, *killedOn)) }
+
+func killingBeside(t *testing.T, p *jvm.Peer) *killing {
+	k := &killing{Rand: rand.New(rand.NewPCG(*seed, 0)), t: t, p: p, shapes: killingShapes, counts: map[string]int{}}
 	k.warmUp(k.p)
 	t.Cleanup(func() { t.Logf("seed %d: %s", *seed, proctest.Must(json.Marshal(k.counts))) })
 	return k
@@ -273,12 +336,61 @@ func TestLiveKillsOfAJVM(t *testing.T) {
 		k.warmUp(p)
 		p.Do("open", k.path, options(k.shape))
 		k.startSurvivor()
-		p.Do("start", "load", "journal", k.journal, victim, journalKeys, 0, k.Int64())
-		rounds := 1 + k.Int64N(1<<k.IntN(14)) // while the map grows, or after
-		proctest.Until(t, "the victim is at work", func() bool { return p.Do("progress", "load").Int("") >= rounds })
+		p.Do("start", "load", "journal", k.journal, victim, journalParts, "put", journalKeys, 0, k.Int64())
+		k.awaitRounds(p, "load", 1+k.Int64N(1<<k.IntN(14))) // while the map grows, or after
 		k.awaitRandomMoment()
 		p.Kill()
 		k.repair()
 		k.finish()
+	}
+}
+
+// A survivor that nests holds one lock while it waits for another, so force must not choose.
+func TestLiveKillsOfAJVMWithSeveralThreads(t *testing.T) {
+	k := newKilling(t)
+	k.shapes = killingShapes[1:] // two JVMs that both lengthen a file can ruin it
+	for i := 0; i < cmp.Or(*kills, 2) || k.counts["kills that left the map stuck"] == 0; i++ {
+		k.renew(Open)
+		p := jvm.BorrowVersion(t, *killedOn)
+		p.Do("open", k.path, options(k.shape))
+		if i%4 == 1 {
+			k.startCrew(k.p, survivingCrew)
+		} else {
+			k.startSurvivor()
+		}
+		k.startCrew(p, killedCrew)
+		for _, way := range ways {
+			k.awaitRounds(p, way, 1+k.Int64N(1<<k.IntN(8)))
+		}
+		k.awaitRandomMoment()
+		if p.Kill(); i%4 != 1 {
+			k.repair()
+			k.finish()
+			continue
+		}
+		k.counts["kills"]++
+		r := proctest.Must(Repair(t.Context(), k.path, RepairOptions{Force: true, Observation: time.Second}))
+		if len(r.Locks) > 0 {
+			k.counts["kills that left the map stuck"]++
+		}
+		if r.Complete() {
+			k.stopCrew(k.p)
+			k.p.Do("close")
+		} else {
+			k.counts["kills after which force would not choose"]++
+			require.True(t, slices.ContainsFunc(r.Locks, func(l LockRepair) bool { return l.Left == LeftBlocked }), "%+v", r)
+			for _, way := range ways {
+				k.p.Do("spinning", way) // it has not thrown
+			}
+			k.p.Kill()
+			k.p = jvm.BorrowVersion(t, *killedOn)
+		}
+		mustRepair(t, k.path, RepairOptions{Force: true, EveryLock: true, Observation: time.Nanosecond})
+		requireSound(t, k.path)
+		k.checkCrew(survivingCrew)
+		k.checkCrew(killedCrew)
+		requireFree(t, k.m)
+		require.NoError(t, k.m.Close())
+		k.m = nil
 	}
 }

@@ -20,7 +20,9 @@ func TestMain(m *testing.M) {
 	proctest.Main(m, roles)
 }
 
-var roles = map[string]proctest.Role{"use": use, "open": keepOpen, "stop": stopInPut, "tear": dieInPut, "journal": writeWithJournal}
+var roles = map[string]proctest.Role{
+	"use": use, "open": keepOpen, "stop": stopInPut, "tear": dieInPut, "journal": writeWithJournal, "repair": stopInRepair,
+}
 
 // A usage is a way to have the segment of duelKey locked while fn runs.
 type usage struct {

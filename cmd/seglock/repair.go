@@ -99,7 +99,7 @@ func (o *repairFlags) register(cmd *cobra.Command) {
 	flags.StringVar(&o.SaveDir, "save-dir", "", "save removed entries in `DIR`, and not beside the map")
 	flags.Uint64Var(&o.word, "word", 0, "act only if the chosen lock's word is still the `WORD` that inspect showed")
 	flags.BoolVar(&o.watch, "watch", false, "keep running, and repair a map after each death that is proven")
-	flags.BoolVar(&o.untilEOF, "until-eof", false, "with --watch, end when standard input does, and print only repairs")
+	flags.BoolVar(&o.untilEOF, "until-eof", false, "with --watch, end when standard input does, and report on standard error")
 	flags.BoolVar(&o.ifExists, "if-exists", false, "a file that is missing or empty is no error, and --watch waits for it")
 }
 
@@ -192,6 +192,7 @@ func (a *app) keepRepairing(ctx context.Context, o *repairFlags) error {
 	watching, stop := context.WithCancel(ctx)
 	defer stop()
 	if o.untilEOF {
+		a.stdout = newPrinter(ctx, os.Stderr)
 		go func() {
 			_, _ = io.Copy(io.Discard, os.Stdin)
 			time.AfterFunc(lastWatch, stop)
@@ -207,6 +208,9 @@ func (a *app) keepRepairing(ctx context.Context, o *repairFlags) error {
 		},
 		Report: func(r *compat.RepairReport, err error) {
 			if len(r.Locks) > 0 {
+				if o.untilEOF && !a.json { // among another program's output
+					a.stdout.line("seglock: repair of %s:", a.path)
+				}
 				err = errors.Join(err, a.printRepair(keys, r, false), a.stdout.Flush())
 			}
 			if err != nil && ctx.Err() == nil {

@@ -86,6 +86,7 @@ type run struct {
 	observed bool  // for long enough that what has stayed means something
 	unproven error // nil if nobody had the file open at the last sample
 	inspect  bool
+	glance   bool // it only decides whether to repair
 
 	first    Sample
 	shown    map[ID]bool // that the caller's word has been seen
@@ -294,7 +295,7 @@ func (r *run) judge() (all []Finding) {
 		}
 	}
 	r.MustChoose = holds > 1 && r.Untracked() != ""
-	allTracked := sync.OnceValue(r.allTracked)
+	allTracked := sync.OnceValue(func() bool { return r.allTracked(r.glance) })
 	for _, id := range slices.SortedFunc(maps.Keys(r.traces), ID.Compare) {
 		t := r.traces[id]
 		s, wanted := t.last, r.wanted(id)
@@ -310,7 +311,7 @@ func (r *run) judge() (all []Finding) {
 			MustChoose: r.MustChoose && r.Locks == nil && !r.Every,
 			Mendable:   r.MendMap && r.Mendable(id) || r.Mend != nil,
 		}
-		e.AllTracked = word.Min(word.Minus(e.Word, e.Living), e.Claimed) != 0 && allTracked()
+		e.AllTracked = s.hasClaim() && allTracked()
 		if r.AsShown {
 			e.Stayed = word.Min(t.floor, r.Locks[id])
 		} else if r.observed {

@@ -115,6 +115,9 @@ func (s Status) Claimed() uint64 {
 	return bits
 }
 
+// hasClaim reports whether the word has something that the dead claim and the living do not.
+func (s Status) hasClaim() bool { return word.Min(word.Minus(s.Word, s.Living()), s.Claimed()) != 0 }
+
 // PartOf returns the part of a word that a suspect is about.
 func PartOf(suspect engine.Party) uint64 {
 	return [...]uint64{word.Waiters, word.Readers, word.Update, word.Write}[suspect.Mode]

@@ -122,7 +122,8 @@ func (s *Site) Agents() []ledger.Ledger {
 
 // allTracked reports whether the agent is in use and nobody can be seen to break the rule that
 // goes with it: every JVM has it, and every Go process is tracked.
-func (s *Site) allTracked() bool {
+// A glance leaves out the search of /proc, which is slow.
+func (s *Site) allTracked(glance bool) bool {
 	ledgers := s.Agents()
-	return len(ledgers) > 0 && s.Ignored == nil && !s.lockedByUntracked(ledgers) && s.Untracked() == ""
+	return len(ledgers) > 0 && s.Ignored == nil && !s.lockedByUntracked(ledgers) && (glance || s.Untracked() == "")
 }

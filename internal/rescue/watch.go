@@ -32,6 +32,7 @@ func (s *Site) Watch(ctx context.Context, o Options, ready func(), report func(*
 	defer release()
 	ready()
 	var retryAt time.Time
+	var cost time.Duration // of a look
 	left, said := map[ID]bool{}, ""
 	for {
 		began := time.Now()
@@ -43,7 +44,8 @@ func (s *Site) Watch(ctx context.Context, o Options, ready func(), report func(*
 			retryAt, left = began.Add(retryInterval), map[ID]bool{}
 		}
 		due, err := s.hasWork(ctx, o, left)
-		pause := max(watchInterval, 20*time.Since(began))
+		// A map can have a million locks. On a busy machine most of a look's time is others'.
+		cost = min(time.Since(began), cost+cost/8+time.Microsecond)
 		if err == nil && (due || retry && s.isUntidy()) {
 			var result *Result
 			result, err = s.Repair(ctx, o)
@@ -58,7 +60,7 @@ func (s *Site) Watch(ctx context.Context, o Options, ready func(), report func(*
 				said = ""
 			}
 		}
-		if err := Pause(ctx, min(pause, retryInterval/2)); err != nil {
+		if err := Pause(ctx, min(max(watchInterval, 20*cost), retryInterval/2)); err != nil {
 			return err
 		}
 	}
@@ -70,6 +72,9 @@ func (o *Outcome) done() bool { return o.Left == "" }
 func summarize(r *Result, err error, left map[ID]bool) (text string) {
 	if r == nil {
 		return ""
+	}
+	for _, f := range r.Findings {
+		left[f.ID] = f.Proof == "" && f.hasClaim()
 	}
 	for _, o := range r.Outcomes {
 		left[o.ID] = o.Left != "" && o.Left != Held && o.Left != Changed
@@ -117,7 +122,7 @@ func (s *Site) hasWork(ctx context.Context, o Options, left map[ID]bool) (bool, 
 		return false, nil
 	}
 	r := s.newRun(o)
-	r.inspect = true
+	r.inspect, r.glance = true, true
 	if err := r.look(ctx, 0); err != nil {
 		return false, err
 	}

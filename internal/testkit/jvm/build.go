@@ -48,48 +48,73 @@ func Build(ctx context.Context, version string) (classPath string, err error) {
 	if err != nil {
 		return "", err
 	}
-	want, err := digest(os.DirFS(fixtures))
+	target := filepath.Join(fixtures, "target", version)
+	classPath = filepath.Join(target, "classes") + string(filepath.ListSeparator) + filepath.Join(target, "dependency", "*")
+	return classPath, maven(ctx, fixtures, target, "-Dchronicle.version="+version, "compile")
+}
+
+// BuildAgent is Build for the agent. It returns the path of its jar, beside which it puts the command.
+func BuildAgent(ctx context.Context) (jar string, err error) {
+	fixtures, err := Fixtures()
 	if err != nil {
 		return "", err
 	}
-	target := filepath.Join(fixtures, "target", version)
+	root := filepath.Dir(fixtures)
+	target := filepath.Join(root, "agent", "target")
+	if err := maven(ctx, filepath.Dir(target), target, "package"); err != nil {
+		return "", err
+	}
+	build := exec.CommandContext(ctx, "go", "build", "-buildvcs=false", "-o", target, "./cmd/seglock")
+	build.Dir, build.Env = root, append(os.Environ(), "CGO_ENABLED=0")
+	if out, err := build.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("jvm: building the command: %w\n%s", err, out)
+	}
+	return filepath.Join(target, "seglock-agent.jar"), nil
+}
+
+// maven builds a project, unless its target has been built from the present sources.
+func maven(ctx context.Context, project, target string, args ...string) error {
+	want, err := digest(os.DirFS(project))
+	if err != nil {
+		return err
+	}
 	stamp := filepath.Join(target, "sources.sha256")
-	classPath = filepath.Join(target, "classes") + string(filepath.ListSeparator) + filepath.Join(target, "dependency", "*")
 	fresh := func() bool {
 		got, _ := os.ReadFile(stamp) // unreadable is stale
 		return bytes.Equal(got, want)
 	}
 	if fresh() {
-		return classPath, nil
+		return nil
 	}
 
-	// One lock for all releases, since Maven's local repository is shared too.
-	if err := os.MkdirAll(filepath.Dir(target), 0o777); err != nil {
-		return "", err
+	// One lock for all builds, since Maven's local repository is shared too.
+	shared := filepath.Join(filepath.Dir(project), "fixtures", "target")
+	if err := os.MkdirAll(shared, 0o777); err != nil {
+		return err
 	}
-	turn := flock.New(filepath.Join(filepath.Dir(target), "build.lock"))
+	turn := flock.New(filepath.Join(shared, "build.lock"))
 	if _, err := turn.TryLockContext(ctx, 50*time.Millisecond); err != nil {
-		return "", fmt.Errorf("jvm: waiting for another build of the peer: %w", err)
+		return fmt.Errorf("jvm: waiting for another build: %w", err)
 	}
 	defer turn.Close()
 	if fresh() {
-		return classPath, nil
+		return nil
 	}
 	if err := os.RemoveAll(stamp); err != nil {
-		return "", err
+		return err
 	}
-	mvn := exec.CommandContext(ctx, "mvn", "--batch-mode", "--quiet", "-Dchronicle.version="+version, "compile")
-	mvn.Dir = fixtures
+	mvn := exec.CommandContext(ctx, "mvn", append([]string{"--batch-mode", "--quiet"}, args...)...)
+	mvn.Dir = project
 	mvn.Env = append(os.Environ(), "MAVEN_OPTS=-XX:TieredStopAtLevel=1 "+os.Getenv("MAVEN_OPTS"))
 	if out, err := mvn.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("jvm: building the peer needs Maven and JDK 17 or later: %w\n%s", err, out)
+		return fmt.Errorf("jvm: building %s needs Maven and JDK 17 or later: %w\n%s", filepath.Base(project), err, out)
 	}
-	return classPath, os.WriteFile(stamp, want, 0o666)
+	return os.WriteFile(stamp, want, 0o666)
 }
 
 // digest sums up everything that the build depends on.
 func digest(project fs.FS) ([]byte, error) {
-	sources, err := fs.Glob(project, "src/main/java/seglock/peer/*.java")
+	sources, err := fs.Glob(project, "src/main/java/seglock/*/*.java")
 	if err != nil {
 		return nil, err
 	}

@@ -6,12 +6,15 @@ package jvm
 
 import (
 	"bufio"
-	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
+	"math"
+	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -23,7 +26,7 @@ type Process struct {
 	cmd    *exec.Cmd
 	stdin  io.Writer
 	stdout *bufio.Reader
-	stderr bytes.Buffer // read only once the process has been reaped
+	stderr *os.File
 	turn   sync.Mutex
 	kill   sync.Once
 }
@@ -54,6 +57,16 @@ func (r Reply) Int(name string) int64 {
 //
 // The JVM is tuned for a quick start. For peak speed pass -XX:TieredStopAtLevel=4.
 func Launch(ctx context.Context, version string, flags ...string) (*Process, error) {
+	cmd, err := Command(ctx, version, flags...)
+	if err != nil {
+		return nil, err
+	}
+	return Run(cmd)
+}
+
+// Command is the first half of [Launch], for a caller that has to adjust the command. Its
+// last argument is the main class. SEGLOCK_JAVA names a program in place of "java".
+func Command(ctx context.Context, version string, flags ...string) (*exec.Cmd, error) {
 	classPath, err := Build(ctx, version)
 	if err != nil {
 		return nil, err
@@ -66,8 +79,18 @@ func Launch(ctx context.Context, version string, flags ...string) (*Process, err
 		"@" + filepath.Join(fixtures, "jvm.flags"), "-cp", classPath,
 		"-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData",
 	}
-	p := &Process{cmd: exec.CommandContext(ctx, "java", append(append(args, flags...), "seglock.peer.Peer")...)}
-	p.cmd.Stderr = &p.stderr
+	return exec.CommandContext(ctx, cmp.Or(os.Getenv("SEGLOCK_JAVA"), "java"), slices.Concat(args, flags, []string{"seglock.peer.Peer"})...), nil
+}
+
+// Run is the second half.
+func Run(cmd *exec.Cmd) (_ *Process, err error) {
+	p := &Process{cmd: cmd}
+	// A file, so that the end of the JVM does not wait for that of its children.
+	if p.stderr, err = os.CreateTemp("", "seglock-jvm"); err != nil {
+		return nil, err
+	}
+	p.cmd.Stderr = p.stderr
+	_ = os.Remove(p.stderr.Name()) // where an open file cannot be, it stays
 	if p.stdin, err = p.cmd.StdinPipe(); err != nil {
 		return nil, err
 	}
@@ -113,7 +136,13 @@ func (p *Process) Call(fields ...any) (Reply, error) {
 		}
 	}
 	p.Kill()
-	return reply, fmt.Errorf("jvm: %s: the peer is gone (%v): %w\n%s", words, p.cmd.ProcessState, err, &p.stderr)
+	return reply, fmt.Errorf("jvm: %s: the peer is gone (%v): %w\n%s", words, p.cmd.ProcessState, err, p.Stderr())
+}
+
+// Stderr returns what the process and its children have printed there so far.
+func (p *Process) Stderr() string {
+	text, _ := io.ReadAll(io.NewSectionReader(p.stderr, 0, math.MaxInt64))
+	return string(text)
 }
 
 // Pid returns the id of the process.

@@ -1,9 +1,11 @@
 package jvm
 
 import (
+	"context"
 	"fmt"
 	"io/fs"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -27,13 +29,37 @@ func Start(t testing.TB, flags ...string) *Peer {
 // StartVersion is [Start] for any of the [Versions].
 func StartVersion(t testing.TB, version string, flags ...string) *Peer {
 	t.Helper()
+	return StartCommand(t, version, func(*exec.Cmd) {}, flags...)
+}
+
+// StartCommand is [Start] for a command from [Command], which adjust may change first.
+func StartCommand(t testing.TB, version string, adjust func(*exec.Cmd), flags ...string) *Peer {
+	t.Helper()
 	Require(t)
-	p, err := Launch(t.Context(), version, flags...)
+	cmd, err := Command(t.Context(), version, flags...)
+	if err != nil {
+		t.Fatal(err)
+	}
+	adjust(cmd)
+	p, err := Run(cmd)
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(p.Kill)
 	return &Peer{p, t}
+}
+
+var agentJar = sync.OnceValues(func() (string, error) { return BuildAgent(context.Background()) })
+
+// Agent builds the agent, and returns the path of its jar. It skips the test as [Require] does.
+func Agent(t testing.TB) string {
+	t.Helper()
+	Require(t)
+	jar, err := agentJar()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return jar
 }
 
 // For returns the same process, reporting its failures to a subtest.
