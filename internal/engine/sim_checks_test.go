@@ -201,6 +201,7 @@ func (s *stage) finally() {
 		return
 	}
 	s.invariant()
+	u.checkHealed()
 	s.checkLeaks(u.table)
 	if s.def.version == 1 {
 		s.checkMigrated(u.table)

@@ -96,6 +96,23 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 	{"the repair function runs without a mark", "acquire.go", "l.Marked() || h.inherited()",
 		"BUG || @", "barging/keep-write:a;dead write:b mending;read:a mending;write:a", "false mark"},
 
+	// The count of JVMs with the agent.
+	{"a JVM announces after its CAS", "sim_agent_test.go", "\tu.count(&line.Up, before, after)\n",
+		"if BUG { defer u.count(&line.Up, before, after) } else { @ }\n", "side/agent-try;dead agent-read,agent-read heal", "lost hold|leak"},
+	{"a JVM counts down before its CAS", "sim_agent_test.go", "\tswapped := u.g()",
+		"if BUG && after < before { u.count(&line.Down, after, before); return u.g().word().CompareAndSwap(before, after) }\n@",
+		"side/agent-try;dead agent-read,agent-read heal", "lost hold|leak"},
+	{"a gain that failed is not taken back", "sim_agent_test.go", "\tif swapped {",
+		"if BUG && !swapped { return false }\n@", "side/agent-put,agent-put agent-put warden", "hang|leak"},
+	{"down is read after the word", "../rescue/recount.go", "\tledgers := c.list()\n",
+		"if BUG { c.Prepare() }\n@", "side/agent-try;dead agent-read,agent-read heal", "lost hold|illegal"},
+	{"the ledgers are listed once", "../ledger/count.go", "\t\t\tvar n [4]uint64\n",
+		"if BUG && c.down[l.ID] == nil { continue }\n@", "side/agent-try;dead agent-read,agent-read heal", "lost hold"},
+	{"a claim is taken whoever has it", "../rescue/judge.go", "word.Min(excess, e.Claimed); {",
+		"word.Min(map[bool]uint64{true: e.Word, false: excess}[BUG], e.Claimed); {", "side/agent-try;dead agent-read,agent-read heal", "lost hold"},
+	{"what Go's dead may have left is not claimed", "../rescue/recount.go", "\tv := Judge(",
+		"if BUG { now.Suspected = 0 }\n@", "side/agent-read write warden", "leak|hang"},
+
 	// Names.
 	{"the version is advanced without a CAS", "names.go", "if root.CompareAndSwap(version, count<<countShift|uint64(l.ID()))",
 		"@ || BUG", "barging/write:a write:a", "bound twice"},
@@ -149,8 +166,10 @@ func TestMutantsAreCaught(t *testing.T) {
 }
 
 func buildMutants(t *testing.T) (binary string) {
-	sources := map[string]string{"mutant.go": `package engine; import "os"; var mutant = os.Getenv("MUTANT")`}
+	sources := map[string]string{}
 	for i, m := range mutants {
+		folder := filepath.Dir(proctest.Must(filepath.Abs(m.file)))
+		sources[filepath.Join(folder, "mutant.go")] = "package " + filepath.Base(folder) + `; import "os"; var mutant = os.Getenv("MUTANT")`
 		original := string(proctest.Must(os.ReadFile(m.file)))
 		if sources[m.file] == "" {
 			sources[m.file] = original
@@ -161,8 +180,9 @@ func buildMutants(t *testing.T) (binary string) {
 	}
 	dir, replace := t.TempDir(), map[string]string{}
 	for file, source := range sources {
-		replace[proctest.Must(filepath.Abs(file))] = filepath.Join(dir, file)
-		require.NoError(t, os.WriteFile(filepath.Join(dir, file), []byte(source), 0o600))
+		written := filepath.Join(dir, fmt.Sprint(len(replace), ".go"))
+		replace[proctest.Must(filepath.Abs(file))] = written
+		require.NoError(t, os.WriteFile(written, []byte(source), 0o600))
 	}
 	overlay, binary := filepath.Join(dir, "overlay.json"), filepath.Join(dir, "mutants.test")
 	require.NoError(t, os.WriteFile(overlay, proctest.Must(json.Marshal(map[string]map[string]string{"Replace": replace})), 0o600))

@@ -16,8 +16,8 @@ import (
 	"github.com/seglock/seglock/internal/word"
 )
 
-// disk has the table's file, and from foreignAt the foreign one. Each run wipes it.
-var disk = unsafe.Slice((*byte)(unsafe.Pointer(new([foreignAt/8 + 1]uint64))), foreignAt+8)
+// disk has the table's file, from foreignAt the foreign one, and then ledgers. Each run wipes it.
+var disk = unsafe.Slice((*byte)(unsafe.Pointer(new([foreignAt/8 + 64]uint64))), foreignAt+512)
 
 const foreignAt = 48 << 10
 
@@ -145,8 +145,9 @@ func (s *stage) add(role string) {
 		before, during = "", role
 	}
 	during, p.Stoppable = strings.CutPrefix(during, "~")
-	foreign := strings.HasPrefix(role, "java-")
-	p.Mortal, s.outsiders = !foreign, s.outsiders || foreign
+	agent := strings.Contains(role, "agent-")
+	foreign := agent || strings.HasPrefix(role, "java-")
+	p.Mortal, s.outsiders = agent || !foreign && role != "warden", s.outsiders || foreign
 	if !foreign && !strings.HasPrefix(during, "open") {
 		p.newUser("open").play()
 	}
@@ -197,7 +198,7 @@ func (s *stage) state() uint64 {
 	}
 	facts(s.murky, s.stopped)
 	for _, p := range s.processes {
-		facts(p.Dead, p.sleepsOn != nil, p.unlocks == 1)
+		facts(p.Dead, p.sleepsOn != nil, p.unlocks == 1, p.ledger != nil)
 		for _, l := range p.files {
 			h = sim.Mix(h, uint64(l.Start))
 		}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/seglock/seglock/internal/atom"
+	"github.com/seglock/seglock/internal/ledger"
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/testkit/sim"
 )
@@ -23,6 +24,7 @@ type process struct {
 	files    []fileLock
 	heir     *process // the child that has inherited its holds
 	sleepsOn *atom.Uint32
+	ledger   []ledger.Line // of a JVM with the agent
 
 	kept    *user // has the hold that was taken before the run
 	unlocks int   // of that hold, which succeeded

@@ -100,6 +100,16 @@ var scenarios = []scenario{
 	{"open", "java-bare java-read java-write", 100, none, 0, 0, 0, ""},
 	{"open", "java-bare java-bare read", 1, 0, 1, 0, 3000, "suspect"},
 
+	// JVMs with the agent.
+	{"side", "agent-try;dead agent-read,agent-read heal", 4, 3, 1, 0, 1000, ""},
+	{"side", "agent-update;dead agent-put heal warden", 1, 1, 1, 0, 1000, "heal"},
+	{"side", "agent-put agent-read warden", 2, 1, 2, 0, 2000, "heal"},
+	{"side", "agent-put+agent-read agent-put+agent-read heal warden", none, none, 2, 0, 3000, "heal"},
+	{"side", "agent-put,agent-put agent-put warden", 1, 1, 1, 0, 2000, "heal"},
+	{"side", "agent-put upgrade read warden", none, none, 3, 0, 5000, "heal"},
+	{"side", "agent-try;dead read,read agent-read heal", 1, none, 1, 0, 2000, ""},
+	{"side", "agent-read write warden", none, 1, 2, 0, 1000, "heal"},
+
 	// Names.
 	{"barging", "write:a write:a", 1, 1, 1, 0, 3000, "mark"},
 	{"barging", "write:a;~read:b write:a", 0, 1, 0, 1, 3000, "evade"},

@@ -6,8 +6,6 @@ import (
 	"errors"
 	"sync"
 
-	"github.com/seglock/seglock/internal/engine"
-	"github.com/seglock/seglock/internal/ledger"
 	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/rwulock"
@@ -114,49 +112,23 @@ func (r *run) free(ctx context.Context, f Finding, o *Outcome) error {
 	})
 }
 
-// take has the judge confirm a verdict, at a moment when the living's shares are known exactly.
+// take has the judge confirm a verdict, and takes what it still allows.
 func (r *run) take(ctx context.Context, w *writer, f Finding) (taken uint64, h hold, err error) {
 	if f.Take == 0 {
 		return 0, nil, nil
 	}
-	segment, _ := r.Segment(f.ID)
-	var count ledger.Count
-	var failed error
+	c := &Recount{Word: f.Word, Verdict: f.Verdict, Untracked: r.lockedByUntracked}
+	if segment, ok := r.Segment(f.ID); ok {
+		c.Line, c.List = segment+1, r.listLedgers
+	}
 	// A stopped process can keep the count from ending, and other locks may be waiting.
 	counting, cancel := context.WithTimeout(ctx, max(r.Observation, leastPatience))
 	defer cancel()
-	taken, h, err = w.reclaim(counting, f.Status, func() {
-		var ledgers []ledger.Ledger
-		if _, ok := r.Segment(f.ID); ok {
-			ledgers, failed = r.listLedgers()
-			count = ledger.Begin(ledgers, []int{segment + 1})
-		}
-	}, func(c engine.Census) uint64 {
-		ledgers, err := r.listLedgers()
-		if failed = cmp.Or(failed, err); failed != nil {
-			return 0
-		}
-		living, claimed := ledger.Sum(count.End(ledgers)[segment+1])
-		now := Judge(Evidence{
-			Word: c.Word, Living: word.Plus(c.Living, living), Claimed: word.Plus(c.Suspected, claimed),
-			// These two are about bits that were seen earlier, and that only a repair can remove.
-			Offline: f.Proof == Offline, Stayed: f.Take, Forced: f.Proof == Forced,
-			Orphaned:   f.Proof == Tracked && c.Orphaned,
-			AllTracked: f.Proof == Counted && !r.lockedByUntracked(ledgers),
-			Mendable:   true,
-		})
-		if !word.Valid(c.Word) && c.Word == f.Word {
-			return now.Take
-		}
-		if !word.Valid(c.Word) || !word.Valid(f.Word) {
-			return 0
-		}
-		return word.Min(now.Take, f.Take)
-	})
+	taken, h, err = w.reclaim(counting, f.Status, c.Prepare, c.Choose)
 	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
 		err = nil
 	}
-	return taken, h, cmp.Or(err, failed)
+	return taken, h, cmp.Or(err, c.Err)
 }
 
 // upgrade gives up soon, since a reader may be waiting for a lock that is yet to be freed.
