@@ -102,3 +102,13 @@ func TestInsertsDoNotHideADeadReader(t *testing.T) {
 	require.Len(t, mustRepair(t, pathOf(m), RepairOptions{Force: true, Observation: 200 * time.Millisecond}).Locks, 1)
 	require.NoError(t, <-done)
 }
+
+func TestForceSparesAHolderThatOnlyADeadWaiterHoldsUp(t *testing.T) {
+	t.Parallel()
+	m := openSample(t, "long-long")
+	leave(m, 2, word.Waiter)
+	done := async(func() error { return m.Hold(t.Context(), rwulock.Update, []int{1, 2}, func() error { return nil }) })
+	proctest.Until(t, "it has the first", func() bool { return segmentAt(m, 1).State() != 0 })
+	require.Len(t, mustRepair(t, pathOf(m), RepairOptions{Force: true}).Locks, 1)
+	require.NoError(t, <-done)
+}

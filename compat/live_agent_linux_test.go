@@ -102,10 +102,16 @@ func TestLiveAgentOnEveryRelease(t *testing.T) {
 }
 
 func TestLiveAgentsWatcherRepairsAfterItsOwnJVM(t *testing.T) {
-	path, p := newPath(t), withAgent(t, jvm.Current, "")
+	dir, p := t.TempDir(), withAgent(t, jvm.Current, "")
+	path := filepath.Join(dir, filepath.Base(dir)) // named like its folder
 	tearEntry(p, path)
 	watcher := awaitWatcher(t, p, path)
 	m := mustOpen(t, OpenTracked, path)
+	for _, fd := range proctest.Must(filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", p.Pid()))) {
+		if info, _ := os.ReadFile(fd); bytes.Contains(info, []byte("OFDLCK")) {
+			require.Regexp(t, `flags:\s+02\d{6}\n`, string(info), "no child inherits it")
+		}
+	}
 	p.Kill()
 	_, err := m.Get(t.Context(), long(1), nil)
 	require.ErrorIs(t, err, ErrNotFound)
@@ -160,6 +166,31 @@ func TestLiveAgentKeepsItsHoldsWhileItReadsTheFiles(t *testing.T) {
 	requireFree(t, m)
 	plain.Do("open", path, options(agentShape))
 	requireHealed(t, plain)
+}
+
+func TestLiveAgentKeepsItsHoldsAfterACloseThatFails(t *testing.T) {
+	path, p := newPath(t), withAgent(t, jvm.Current, "=repair=off")
+	tearEntry(p, path)
+	p.Do("abandon")
+	require.Equal(t, LeftHeld, proctest.Must(Repair(t.Context(), path, RepairOptions{Observation: 1})).Locks[0].Left)
+	p.Do("lock", 1, "close")
+	requireFree(t, mustOpen(t, Open, path))
+}
+
+// The repair has to upgrade, and the lookups of the living hide the dead reader from a count.
+func TestLiveAgentHealsBesideBusyReaders(t *testing.T) {
+	path, dying, p := newPath(t), withAgent(t, jvm.Current, "=repair=off"), withAgent(t, jvm.Current, "=repair=off")
+	tearEntry(dying, path)
+	dying.Do("lock", 1, "write", "unlock")
+	dying.Do("start", "reader", "lock", 1, "read", "lock")
+	dying.Do("join", "reader")
+	p.Do("open", path, options(agentShape))
+	stop := p.Busy("look", 2, 0)
+	proctest.Until(t, "they read", func() bool { return p.Do("progress", "busy0").Int("") > 1000 })
+	dying.Kill()
+	mustRepair(t, path, RepairOptions{Observation: proctest.Patience})
+	stop()
+	requireHealed(t, p)
 }
 
 func TestLiveAgentInAContainerAsAnotherUser(t *testing.T) {

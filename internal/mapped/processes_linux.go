@@ -35,7 +35,7 @@ func (f *File) Processes() (found []Process, hidden int) {
 		for _, m := range all {
 			uses, p.Writable = uses || m.file == id, p.Writable || m.file == id && m.writable
 			p.JVM = p.JVM || filepath.Base(m.path) == "libjvm.so"
-			if _, suffix, ok := strings.Cut(m.path, "/"+filepath.Base(name)); ok && m.writable && m.file != id {
+			if suffix, ok := strings.CutPrefix(filepath.Base(m.path), filepath.Base(name)); ok && m.writable && m.file != id {
 				p.Companions = append(p.Companions, suffix)
 			}
 		}

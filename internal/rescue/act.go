@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
+	"time"
 
 	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/internal/word"
@@ -14,12 +16,18 @@ import (
 
 // act carries out the verdicts, and reports whether that changed anything.
 func (r *run) act(ctx context.Context) (acted bool, err error) {
-	holdBack := false
-	for _, f := range r.judge() {
+	findings := r.judge()
+	// The holder of another lock may be alive and waiting for one that only a dead wait blocks, or
+	// for a map's global lock. Those come first, and then that holder gets time to go on.
+	r.heldBack = false
+	first := func(f Finding) bool { return f.Floor&word.Holds == 0 || r.Map != nil && f.ID == SegmentID(-1) }
+	holdBack, rest := false, slices.DeleteFunc(slices.Clone(findings), first)
+	for _, f := range append(slices.DeleteFunc(findings, func(f Finding) bool { return !first(f) }), rest...) {
 		if o := r.outcomes[f.ID]; f.Take == 0 && !f.Unmark || !r.wanted(f.ID) || o != nil && o.Left != "" && o.Left != Held {
 			continue
 		}
-		if f.Proof == Forced && holdBack {
+		if f.Proof == Forced && holdBack && !first(f) {
+			r.heldBack = true
 			continue
 		}
 		o := Outcome{Status: f.Status}
@@ -43,8 +51,7 @@ func (r *run) act(ctx context.Context) (acted bool, err error) {
 		if acted = acted || freed; err != nil {
 			break
 		}
-		// Whoever wants a map's global lock holds a segment meanwhile, and gets time to go on.
-		holdBack = holdBack || freed && r.Map != nil && f.ID == SegmentID(-1) && !r.AsShown
+		holdBack = holdBack || o.Taken != earlier.Taken && first(f) && !r.AsShown
 	}
 	return acted, err
 }
@@ -136,7 +143,18 @@ func (r *run) upgrade(ctx context.Context, h hold, o *Outcome) error {
 	if h.Mode() == rwulock.Write {
 		return nil
 	}
+	// Busy readers can hide a dead one from the count, until this wait keeps them out.
+	waiting, done := context.WithCancel(ctx)
+	var counting sync.WaitGroup
+	counting.Go(func() {
+		dead := Finding{Status: Status{ID: o.ID, listedAt: o.Index}, Verdict: Verdict{Proof: Counted, Take: word.Readers}}
+		for Pause(waiting, 2*time.Millisecond) == nil && r.allTracked(false) {
+			_, _, _ = r.take(waiting, r.writer, dead) // the upgrade reports what stays
+		}
+	})
 	err := h.Upgrade(ctx, timeout.After(max(r.Observation, leastPatience)))
+	done()
+	counting.Wait()
 	if errors.Is(err, timeout.ErrExpired) {
 		o.leave(Held, "it has readers that stay")
 		return nil

@@ -98,7 +98,7 @@ func Judge(e Evidence) (v Verdict) {
 	case e.MustChoose:
 		v.Left = Blocked
 	default:
-		if v.Take = v.Stuck &^ queued(e.Word); v.Take == 0 {
+		if v.Take = v.Stuck &^ queued(e.Word, e.Stayed); v.Take == 0 {
 			v.Left = Held
 		} else {
 			v.Proof, v.Unmark = Forced, e.Marked
@@ -108,10 +108,10 @@ func Judge(e Evidence) (v Verdict) {
 }
 
 // queued returns the parts of a word that would be no different if their processes were
-// alive, because a hold is in their way. If they are dead, they are stuck in the next round.
-func queued(state uint64) uint64 {
+// alive, because a hold stays in their way. If they are dead, they are stuck in the next round.
+func queued(state, stayed uint64) uint64 {
 	switch {
-	case !word.Valid(state) || state&word.Holds == 0:
+	case !word.Valid(state) || stayed&word.Holds == 0:
 		return 0
 	case upgrading(state):
 		return word.Waiters | word.Update

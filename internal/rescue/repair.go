@@ -85,6 +85,7 @@ type run struct {
 	traces   traces
 	observed bool  // for long enough that what has stayed means something
 	unproven error // nil if nobody had the file open at the last sample
+	heldBack bool  // the last round has put off some of what it might have forced
 	inspect  bool
 	glance   bool // it only decides whether to repair
 
@@ -187,7 +188,7 @@ func (r *run) repair(ctx context.Context) error {
 		if r.AsShown || !acted && (r.observed || r.Observation == 0) {
 			break
 		}
-		if wait = r.settling(); !r.observed {
+		if wait = r.settling(); !r.observed || r.heldBack {
 			wait = r.Observation
 		}
 	}

@@ -1,6 +1,8 @@
 package seglock.agent;
 
+import java.io.Closeable;
 import java.io.File;
+import java.io.IOException;
 import java.lang.reflect.Field;
 import java.lang.reflect.InvocationTargetException;
 import java.lang.reflect.Method;
@@ -28,6 +30,26 @@ final class Hash {
         Field field = type.getDeclaredField(name);
         field.setAccessible(true);
         return field;
+    }
+
+    /**
+     * Has a task done when the map is closed. Chronicle runs such tasks even if it has failed to close a context, whose
+     * thread then goes on using the map. It keeps a task that throws for the next time.
+     */
+    void onClose(Closeable task) throws Throwable {
+        Object resources = get("resources", Object.class); // not the map, which has to be left to the collector
+        Field contexts = resources.getClass().getSuperclass().getDeclaredField("contexts");
+        contexts.setAccessible(true);
+        call("addCloseable", Closeable.class, () -> {
+            try {
+                if (contexts.get(resources) != null) {
+                    throw new IOException("the map is still in use");
+                }
+            } catch (IllegalAccessException e) {
+                throw new IOException(e);
+            }
+            task.close();
+        });
     }
 
     <T> void call(String name, Class<T> parameter, T argument) throws Throwable {

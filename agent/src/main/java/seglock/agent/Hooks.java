@@ -1,6 +1,5 @@
 package seglock.agent;
 
-import java.io.Closeable;
 import java.util.concurrent.CopyOnWriteArrayList;
 
 /** What the rewritten classes of Chronicle call. They have no other use for it to be public. */
@@ -66,7 +65,7 @@ public final class Hooks {
                 Agent.say("it is off for " + hash.file() + ", since a replicated map cannot be repaired");
             } else if (Rewriter.counts(map.getClass())) {
                 Ledger.open(hash);
-                hash.call("addCloseable", Closeable.class, Watcher.start(hash.file()));
+                hash.onClose(Watcher.start(hash.file()));
             }
         } catch (Throwable t) {
             Agent.say("it is off for " + hash + ", so a kill of this JVM needs an operator: " + t);

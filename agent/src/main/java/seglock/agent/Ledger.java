@@ -1,6 +1,5 @@
 package seglock.agent;
 
-import java.io.Closeable;
 import java.io.File;
 import java.io.IOException;
 import java.io.RandomAccessFile;
@@ -9,7 +8,9 @@ import java.nio.ByteOrder;
 import java.nio.channels.FileChannel;
 import java.nio.charset.StandardCharsets;
 import java.nio.file.Files;
+import java.util.ArrayList;
 import java.util.Arrays;
+import java.util.List;
 import java.util.UUID;
 import java.util.function.IntPredicate;
 import java.util.stream.Stream;
@@ -23,6 +24,9 @@ final class Ledger {
 
     /** Those of the open maps, by address. */
     private static volatile Ledger[] open = {};
+
+    /** Those of closed maps whose bytes could not be unlocked. A byte without its ledger would break the rule. */
+    private static final List<Ledger> LINGERING = new ArrayList<>();
 
     private final long global, firstSegment, lastSegment;
     private final int stride, locks;
@@ -68,7 +72,7 @@ final class Ledger {
         Ledger ledger = new Ledger(hash, new Posix(hash.loader()), id);
         // A byte without a ledger shows a user who keeps no records, so it stays if what follows fails.
         ledger.posix.lock(ledger.mapFile, FIRST_BYTE + id, Posix.SHARED);
-        hash.call("addCloseable", Closeable.class, (Closeable) () -> ledger.close(id));
+        hash.onClose(() -> ledger.close(id));
         ledger.sweep();
         try {
             ledger.create();
@@ -98,6 +102,10 @@ final class Ledger {
     private void close(long id) throws IOException {
         synchronized (Ledger.class) {
             open = Arrays.stream(open).filter(l -> l != this).toArray(Ledger[]::new);
+            if (!mapFile.getFD().valid()) { // as after an interrupt, and then Chronicle keeps its mapping
+                LINGERING.add(this);
+                return;
+            }
             if (mapping != null) {
                 posix.unlock(file, 0);
                 if (claimsNothing(mapping, line -> false)) {
@@ -121,13 +129,15 @@ final class Ledger {
 
     private boolean isSpent(File other) {
         try (RandomAccessFile theirs = new RandomAccessFile(other, "r")) {
+            // In this order: a JVM locks its ledger before it writes the header.
+            boolean whole = theirs.read() > 0 && theirs.length() == HEADER + locks * Counters.LINE;
             if (posix.isLocked(theirs, 0)) {
                 return false;
             }
-            ByteBuffer content = ByteBuffer.wrap(Files.readAllBytes(other.toPath())).order(ByteOrder.LITTLE_ENDIAN);
-            if (content.limit() != HEADER + locks * Counters.LINE || content.get(0) == 0) { // its JVM may be just about to lock it
+            if (!whole) { // its JVM may be just about to lock it
                 return System.currentTimeMillis() - other.lastModified() > 60_000;
             }
+            ByteBuffer content = ByteBuffer.wrap(Files.readAllBytes(other.toPath())).order(ByteOrder.LITTLE_ENDIAN);
             return claimsNothing(content, line -> Memory.isZero(line == 0 ? global : firstSegment + (line - 1L) * stride));
         } catch (IOException e) {
             return false;

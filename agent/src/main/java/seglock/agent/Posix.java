@@ -13,7 +13,7 @@ import java.util.function.BooleanSupplier;
  */
 final class Posix {
     static final int SHARED = 0, EXCLUSIVE = 1;
-    private static final int UNLOCKED = 2, F_SETLK = 6, F_OFD_GETLK = 36, F_OFD_SETLK = 37, LOCK_EX_NB = 6, LOCK_UN = 8;
+    private static final int UNLOCKED = 2, F_SETFD = 2, FD_CLOEXEC = 1, F_SETLK = 6, F_OFD_GETLK = 36, F_OFD_SETLK = 37, LOCK_EX_NB = 6, LOCK_UN = 8;
 
     private final Method lookUp, invoke;
 
@@ -44,6 +44,7 @@ final class Posix {
     }
 
     void lock(RandomAccessFile file, long at, int kind) throws IOException {
+        call("fcntl", file, F_SETFD, FD_CLOEXEC); // or a child that native code starts would keep the lock
         if (call("fcntl", file, F_OFD_SETLK, range(kind, at, 1)) != 0) {
             throw new IOException("the kernel refuses an open-file-description lock");
         }

@@ -12,7 +12,7 @@ final class Watcher implements Closeable {
     static String program;
 
     private Process process;
-    private boolean closed;
+    private volatile boolean closed;
 
     static Watcher start(File map) {
         Watcher watcher = new Watcher();
@@ -42,20 +42,33 @@ final class Watcher implements Closeable {
         ProcessBuilder command = new ProcessBuilder(findProgram(), "repair", "--watch", "--until-eof", map.getPath())
                 .redirectOutput(new File("/dev/null")).redirectError(Redirect.INHERIT);
         try {
-            for (Process running; (running = restart(command)) != null; ) {
-                int code = running.waitFor();
-                running.getOutputStream().close();
-                if (code != 0 && code < 128) { // it has failed, and was not ended by a signal
-                    Agent.say("nobody repairs " + map + " for now, since seglock has exited with " + code);
-                    command.redirectError(new File("/dev/null"));
-                    Thread.sleep(5000);
-                }
-                Thread.sleep(10);
+            while (!closed) {
+                Thread.sleep(runOnce(command, map) ? 10 : 5000);
             }
-        } catch (IOException | InterruptedException e) {
+        } catch (InterruptedException e) {
+            Agent.say("nobody repairs " + map + " once its watcher ends, since the thread that restarts it was interrupted");
+        }
+    }
+
+    /** Returns false after a failure, which a signal is not. */
+    private boolean runOnce(ProcessBuilder command, File map) throws InterruptedException {
+        try {
+            Process running = restart(command);
+            if (running == null) {
+                return true;
+            }
+            int code = running.waitFor();
+            running.getOutputStream().close();
+            if (code == 0 || code >= 128) {
+                return true;
+            }
+            Agent.say("nobody repairs " + map + " for now, since seglock has exited with " + code);
+            command.redirectError(new File("/dev/null"));
+        } catch (IOException e) {
             Agent.say("nobody will repair a map unless you run `seglock repair --watch`. Put seglock beside the jar or on the PATH, "
                     + "or give the option repair=PROGRAM or repair=off: " + e.getMessage());
         }
+        return false;
     }
 
     private synchronized Process restart(ProcessBuilder command) throws IOException {
