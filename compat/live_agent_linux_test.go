@@ -187,8 +187,10 @@ func TestLiveAgentHealsBesideBusyReaders(t *testing.T) {
 	p.Do("open", path, options(agentShape))
 	stop := p.Busy("look", 2, 0)
 	proctest.Until(t, "they read", func() bool { return p.Do("progress", "busy0").Int("") > 1000 })
+	m := mustOpen(t, OpenTracked, path)
+	require.NoError(t, m.View(t.Context(), long(1), func(value []byte) error { value[len(value)-1]++; return nil }))
 	dying.Kill()
-	mustRepair(t, path, RepairOptions{Observation: proctest.Patience})
+	require.Equal(t, 1, mustRepair(t, path, RepairOptions{}).Locks[0].Lost)
 	stop()
 	requireHealed(t, p)
 }
