@@ -3,12 +3,14 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 )
 
 // A language is what a worker is written in.
@@ -45,6 +47,22 @@ func (l language) command(ctx context.Context, dir, goWorker string) (*exec.Cmd,
 	cmd.Env = append(os.Environ(), workerEnv+"="+dir,
 		fmt.Sprint("GOMAXPROCS=", runtime.GOMAXPROCS(0))) // or it would follow the pinning
 	return cmd, err
+}
+
+// commandPath lies beside the agent's jar, where that looks for it.
+const commandPath = "../agent/target/seglock"
+
+func buildCommand(ctx context.Context) error {
+	cmd := exec.CommandContext(ctx, "go", "build", "-C", "..", "-buildvcs=false", "-o", filepath.Join("bench", commandPath), "./cmd/seglock")
+	cmd.Stderr, cmd.Env = os.Stderr, append(os.Environ(), "CGO_ENABLED=0")
+	return cmd.Run()
+}
+
+// addAgent gives a JVM the agent, with its watcher.
+func addAgent(ctx context.Context, java *exec.Cmd) error {
+	const jar = "../agent/target/seglock-agent.jar"
+	java.Args = slices.Insert(java.Args, 1, "-javaagent:"+jar)
+	return errors.Join(build(ctx, jar, "../agent", "mvn", "-q", "-B", "-f", "../agent", "package"), buildCommand(ctx))
 }
 
 // build runs a command unless its product is newer than every file under sources.

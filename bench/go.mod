@@ -3,6 +3,7 @@ module github.com/seglock/seglock/bench
 go 1.25.0
 
 require (
+	github.com/gofrs/flock v0.13.0
 	github.com/seglock/seglock v0.0.0
 	github.com/stretchr/testify v1.11.1
 	golang.org/x/sys v0.47.0

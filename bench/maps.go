@@ -56,6 +56,21 @@ func mapSuite() suite {
 	return s
 }
 
+var agentLoads = []mapLoad{{"get", "longs", 1}, {"get", "longs", 4}, {"put", "writes", 1}, {"put", "writes", 4}}
+
+func (l mapLoad) byThreads() string { return fmt.Sprint(l.job, "/", l.threads) }
+
+func agentSuite() suite {
+	s := suite{name: "agent", metrics: []metric{opTime}, about: "Java's getUsing and put on the same maps, by 1 or 4 threads, without and with the agent."}
+	for _, l := range agentLoads {
+		for _, p := range []peer{java, javaAgent} {
+			one := part{workerID{p.lang, p.name + " " + l.file, l.threads}, l.job + " " + l.file + " " + p.lock}
+			s.add(l.byThreads(), p, withMap(l.file, alone(slices.Repeat([]part{one}, l.threads)...)))
+		}
+	}
+	return s
+}
+
 func openSuite() suite {
 	s := suite{name: "open", about: "Opening and closing a map. The large one is sparse.", metrics: []metric{opTime, allocated}}
 	for _, name := range []string{"small", "10GiB"} {

@@ -17,14 +17,17 @@ var (
 	oursString    = peer{"seglock-string", langGo, "decoding"}
 	oursTracked   = peer{"seglock-tracked", langGo, "tracked"}
 	byName        = peer{"by-name", langGo, "names"}
+	byNewName     = peer{"by-new-name", langGo, "new-names"}
+	embeddedDo    = peer{"embedded-do", langGo, "embedded-do"}
 	embedded      = peer{"embedded-hold", langGo, "embedded-hold"}
 	embeddedOwner = peer{"embedded-owner", langGo, "embedded-owner"}
 	barging       = peer{"table", langGo, "table"}
 	fair          = peer{"table-fair", langGo, "fair"}
 	java          = peer{"java", langJava, "word"}
+	javaAgent     = peer{"java-agent", langJava, "word"}
 	glibc         = peer{"glibc", langC, "rwlock"}
 	robust        = peer{"glibc-robust", langC, "robust"}
-	flock         = peer{"flock", langC, "flock"}
+	fileLock      = peer{"flock", langC, "flock"}
 	rwmutex       = peer{"rwmutex", langGo, "rwmutex"}
 	unlocked      = peer{"no-lock", langGo, "none"}
 	floor         = peer{"floor", langGo, "floor"}
@@ -44,6 +47,7 @@ func (p peer) alone(pool, job string) part {
 func suites() []suite {
 	return []suite{
 		programsSuite(), uncontendedSuite(), sectionSuite(), contendedSuite(), mixedSuite(), relockSuite(),
-		readersSuite(), blockingSuite(), lagSuite(), wakeSuite(), idleSuite(), crowdSuite(), queueSuite(), mapSuite(), openSuite(), sizeSuite(),
+		readersSuite(), blockingSuite(), lagSuite(), wakeSuite(), idleSuite(), crowdSuite(), queueSuite(),
+		processesSuite(), scaleSuite(), mapSuite(), openSuite(), sizeSuite(), agentSuite(),
 	}
 }

@@ -44,13 +44,13 @@ func queue(r *rig, lock string, waiters int) []float64 {
 
 	r.reset(arena.Params{Waiters: int64(waiters)})
 	r.call(holder, "lock "+lock)
-	used := r.cpuTime(w, func() { r.call(w, "park "+lock) })
+	used := r.cpuTime(func() { r.call(w, "park "+lock) }, w.pid)
 	beside := another()
 	var answer string
-	used += r.cpuTime(w, func() {
+	used += r.cpuTime(func() {
 		r.call(holder, "unlock "+lock)
 		answer = r.call(w, "join")
-	})
+	}, w.pid)
 	failed, err := strconv.Atoi(answer)
 	r.ok(err)
 	return []float64{float64(used) / float64(time.Microsecond) / float64(waiters), float64(failed), beside / without}

@@ -68,16 +68,22 @@ func newRig(ctx context.Context, o options) (*rig, error) {
 }
 
 func (r *rig) close() {
-	for _, w := range r.workers {
-		if w.in != nil {
-			w.in.Close()
-			for range w.answers { //nolint:revive // drained until the process ends
-			}
-		}
+	for id := range r.workers {
+		r.dismiss(id)
 	}
 	r.fail(nil)
 	r.file.Close()
 	os.RemoveAll(r.dir)
+}
+
+// dismiss ends a worker.
+func (r *rig) dismiss(id workerID) {
+	if w := r.workers[id]; w != nil && w.in != nil {
+		w.in.Close()
+		for range w.answers { //nolint:revive // drained until the process ends
+		}
+	}
+	delete(r.workers, id)
 }
 
 func (r *rig) err() error { return context.Cause(r.ctx) }
@@ -108,6 +114,9 @@ func (r *rig) worker(id workerID) *worker {
 	w = &worker{answers: make(chan string, len(r.Slots))}
 	r.workers[id] = w
 	cmd, err := id.lang.command(r.ctx, r.dir, r.build)
+	if err == nil && strings.HasPrefix(id.pool, javaAgent.name) {
+		err = addAgent(r.ctx, cmd)
+	}
 	if r.ok(err) && r.profile != "" && id.lang == langGo && r.ok(os.MkdirAll(r.profile, 0o755)) {
 		cmd.Args = append(cmd.Args, filepath.Join(r.profile, fmt.Sprintf("%s%d.prof", id.pool, id.index)))
 	}

@@ -30,6 +30,7 @@ func targets(fs figures) []target {
 	j.waiting()
 	j.table()
 	j.queues()
+	j.crowds()
 	j.maps()
 	return j.targets
 }
@@ -78,7 +79,7 @@ func (j *judge) uncontended() {
 			j.atLeast(name(p, "speed over glibc's"), j.value(s, glibcMode, glibc, opTime)/j.value(s, mode, p, opTime), 1, "x")
 		}
 	}
-	for _, p := range []peer{ours, oursTry, oursHandle, oursSegment, barging, embedded, embeddedOwner, byName} {
+	for _, p := range []peer{ours, oursTry, oursHandle, oursSegment, barging, embedded, embeddedOwner, embeddedDo, byName} {
 		var most float64
 		for _, mode := range modes {
 			most = max(most, j.value(s, mode, p, allocated))
@@ -153,16 +154,17 @@ func (j *judge) waiting() {
 func (j *judge) table() {
 	mutex := j.value("uncontended", "write", robust, opTime)
 	for _, mode := range modes {
-		for _, p := range []peer{barging, embedded, embeddedOwner} {
-			j.atMost("uncontended/"+mode+": "+p.name+", time over the robust mutex's", j.value("uncontended", mode, p, opTime)/mutex, 1.5, "x")
+		for i, p := range []peer{barging, embeddedOwner, embedded, embeddedDo, byName} {
+			bound := [...]float64{1.5, 1.5, 1.2, 2, 4}[i]
+			j.atMost("uncontended/"+mode+": "+p.name+", time over the robust mutex's", j.value("uncontended", mode, p, opTime)/mutex, bound, "x")
 		}
-		j.atLeast("uncontended/"+mode+": by-name, speed over flock's", j.speed("uncontended", mode, byName, flock), 2, "x")
+		j.atLeast("uncontended/"+mode+": by-name, speed over flock's", j.speed("uncontended", mode, byName, fileLock), 2, "x")
 	}
 	var speeds []float64
 	for _, p := range programs() {
-		speeds = append(speeds, j.speed("programs", p.String(), barging, glibc))
+		speeds = append(speeds, min(j.speed("programs", p.String(), barging, glibc), j.speed("programs", p.String(), barging, java)))
 	}
-	j.atLeast("programs: table, speed over glibc's, in geometric mean", geomean(speeds), 1, "x")
+	j.atLeast("programs: table"+overBetter+", in geometric mean", geomean(speeds), 1, "x")
 	for _, c := range sizeSuite().cells {
 		j.limit("size", c.workload, ours, fileSize, 1023)
 	}
@@ -184,17 +186,34 @@ func (j *judge) queues() {
 	}
 }
 
+func (j *judge) crowds() {
+	const s = "processes"
+	j.limit(s, "250-waiting", ours, cpu, 15)
+	j.limit(s, "1000-waiting", ours, cpu, 75)
+	j.limit(s, "250-idle", ours, cpu, 15)
+	for _, w := range []string{"250-waiting", "1000-waiting"} {
+		j.atMost(s+"/"+w+": time to serve all, over flock's", j.value(s, w, ours, serveTime)/j.value(s, w, fileLock, serveTime), 3, "x")
+	}
+	for _, c := range chores[:2] {
+		j.atMost("scale: "+c.name+", beside 100,000 holds over alone",
+			j.value("scale", "100000-holds", ours, c.metric())/j.value("scale", "alone", ours, c.metric()), 2, "x")
+	}
+}
+
 func (j *judge) maps() {
 	const s = "map"
 	for _, l := range mapLoads {
 		w := l.String()
 		j.limit(s, w, ours, allocated, 0)
 		j.atLeast(s+"/"+w+": speed over Java's", j.speed(s, w, ours, java), 1.5, "x")
-		if l.job == "get" {
+		if l.job != "put-remove" {
 			j.limit(s, w, oursTracked, allocated, 0)
 			j.atMost(s+"/"+w+": tracked, time over a plain one's", j.speed(s, w, ours, oursTracked), 1.5, "x")
 			j.atLeast(s+"/"+w+": tracked, speed over Java's", j.speed(s, w, oursTracked, java), 1, "x")
 		}
+	}
+	for _, l := range agentLoads {
+		j.atMost("agent/"+l.byThreads()+": time with the agent over without", j.speed("agent", l.byThreads(), java, javaAgent), 1.2, "x")
 	}
 	// "No more", with a tenth allowed for noise.
 	j.atMost("open/10GiB: time over a small map's", j.value("open", "10GiB", ours, opTime)/j.value("open", "small", ours, opTime), 1.1, "x")

@@ -34,12 +34,12 @@ func alone(parts ...part) func(*rig) []float64 {
 func uncontendedSuite() suite {
 	s := suite{
 		name: "uncontended", metrics: []metric{opTime, allocated},
-		about: "One thread locks and unlocks. by-name takes 1,024 names in turn, and flock one open file.",
+		about: "One thread locks and unlocks. by-name takes 1,024 names in turn, by-new-name none twice, and flock one open file.",
 	}
 	for _, mode := range modes {
-		peers := []peer{ours, oursTry, oursHandle, oursSegment, barging, embedded, embeddedOwner, byName, floor, java}
+		peers := []peer{ours, oursTry, oursHandle, oursSegment, barging, embedded, embeddedOwner, embeddedDo, byName, byNewName, floor, java}
 		if mode != "update" {
-			peers = append(peers, glibc, rwmutex, flock)
+			peers = append(peers, glibc, rwmutex, fileLock)
 		}
 		if mode == "write" {
 			peers = append(peers, robust, floorStore)

@@ -131,20 +131,25 @@ func wakeSuite() suite {
 	return s
 }
 
-// cpuTime returns what a worker uses while fn runs.
-func (r *rig) cpuTime(w *worker, fn func()) time.Duration {
-	before, err := arena.CPUTime(w.pid)
-	r.ok(err)
+// cpuTime returns what processes use while fn runs.
+func (r *rig) cpuTime(fn func(), pids ...int) time.Duration {
+	total := func() (sum time.Duration) {
+		for _, pid := range pids {
+			used, err := arena.CPUTime(pid)
+			r.ok(err)
+			sum += used
+		}
+		return sum
+	}
+	before := total()
 	fn()
-	after, err := arena.CPUTime(w.pid)
-	r.ok(err)
-	return after - before
+	return total() - before
 }
 
 // cpuDuring is cpuTime as a percentage of a core.
-func (r *rig) cpuDuring(w *worker, fn func()) float64 {
+func (r *rig) cpuDuring(fn func(), pids ...int) float64 {
 	start := time.Now()
-	return 100 * float64(r.cpuTime(w, fn)) / float64(time.Since(start))
+	return 100 * float64(r.cpuTime(fn, pids...)) / float64(time.Since(start))
 }
 
 func idleSuite() suite {
@@ -157,10 +162,10 @@ func idleSuite() suite {
 			holder, waiter := r.worker(workerID{p.lang, "common", 0}), r.worker(workerID{p.lang, "idle", 0})
 			r.reset(arena.Params{Waiters: 100})
 			r.call(holder, "lock "+p.lock)
-			used := r.cpuDuring(waiter, func() {
+			used := r.cpuDuring(func() {
 				r.call(waiter, "park "+p.lock)
 				r.sleep(r.hold)
-			})
+			}, waiter.pid)
 			r.call(holder, "unlock "+p.lock)
 			r.call(waiter, "join")
 			return []float64{used}
@@ -199,7 +204,7 @@ func crowd(r *rig, locks int64) []float64 {
 	r.call(w, "park word")
 	started := time.Since(start)
 	var during *arena.Slot
-	used := r.cpuDuring(w, func() { during = r.roundTrips(conn, 5*r.duration) })
+	used := r.cpuDuring(func() { during = r.roundTrips(conn, 5*r.duration) }, w.pid)
 	// Go keeps the threads that it has made, so this is the peak.
 	tasks, _ := threadsOf(w.pid)
 

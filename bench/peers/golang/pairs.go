@@ -32,6 +32,11 @@ func (w *worker) pairs(mode, lock string) func() int64 {
 	case "embedded-hold":
 		ref := w.embed()
 		return func() int64 { return refPairs(ctx, a, ref, modes[mode]) }
+	case "embedded-do":
+		w.embed()
+		return func() int64 { return doPairs(ctx, a, w.embedded, w.account, modes[mode]) }
+	case "new-names":
+		return func() int64 { return w.newNamePairs(ctx, modes[mode]) }
 	case "names":
 		t, names := w.openTable(), new([1024]string)
 		for i := range names {
@@ -213,6 +218,25 @@ func refPairs(ctx context.Context, a *arena.Arena, ref locktable.Ref, mode rwulo
 func namePairs(ctx context.Context, a *arena.Arena, t *locktable.Table, names *[1024]string, mode rwulock.Mode) (n int64) {
 	for ; a.Running(); n++ {
 		h, err := t.Lock(ctx, mode, names[n&1023])
+		must(err)
+		must(h.Unlock())
+	}
+	return n
+}
+
+func doPairs(ctx context.Context, a *arena.Arena, t *locktable.Table, acc *account, mode rwulock.Mode) (n int64) {
+	for ; a.Running(); n++ {
+		must(t.Of(&acc.Lock).Do(ctx, mode, func(locktable.Hold) error { return nil }))
+	}
+	return n
+}
+
+// newNamePairs includes the making of each name.
+func (w *worker) newNamePairs(ctx context.Context, mode rwulock.Mode) (n int64) {
+	t := w.openTable()
+	for ; w.Running(); n++ {
+		w.lastName++
+		h, err := t.Lock(ctx, mode, "job-"+strconv.Itoa(w.lastName))
 		must(err)
 		must(h.Unlock())
 	}

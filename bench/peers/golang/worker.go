@@ -8,6 +8,7 @@
 //	lock, unlock  take or release the write lock
 //	park          start Waiters threads that each take the lock once
 //	join          wait until they have
+//	track         Go only: open a map tracked
 //	create        Java only: write a map
 //	cancel, echo  Go only: cancel the waiters; answer on a loopback port
 //
@@ -56,6 +57,7 @@ type worker struct {
 	owners   map[int]*locktable.Owner
 	maps     map[string]*compat.Map
 	decoded  string // makes a looked-up string escape, as one in use would
+	lastName int
 	release  func() error
 	parked   parked
 	playing  atomic.Int32 // parts
@@ -112,6 +114,8 @@ func (w *worker) command(job, lock string) (answer string) {
 		l := w.open(lock, 0)
 		must(l.WriteLock(context.Background()))
 		w.release = l.WriteUnlock
+	case "track":
+		w.openMap(lock, true)
 	case "unlock":
 		must(w.release())
 	case "park":

@@ -30,6 +30,8 @@ final class Ledger {
 
     private final long global, firstSegment, lastSegment;
     private final int stride, locks;
+    /** 2^36 / stride, rounded up, which divides exactly for as many locks as a ledger can have. */
+    private final long perStride;
     private final File map, path;
     private final RandomAccessFile mapFile;
     private final Posix posix;
@@ -44,6 +46,7 @@ final class Ledger {
         path = new File(String.format("%s%s%012x", map, SUFFIX, id));
         locks = hash.get("actualSegments", Integer.class) + 1;
         stride = hash.get("segmentHeaderSize", Integer.class);
+        perStride = ((1L << 36) + stride - 1) / stride;
         global = hash.address() + hash.get("headerSize", Long.class);
         firstSegment = hash.address() + hash.get("segmentHeadersOffset", Long.class);
         lastSegment = firstSegment + (locks - 2L) * stride;
@@ -60,7 +63,7 @@ final class Ledger {
             } else if (address > l.lastSegment) {
                 low = middle + 1;
             } else {
-                return address == l.global ? l.lines : l.lines + Counters.LINE * (1 + (address - l.firstSegment) / l.stride);
+                return address == l.global ? l.lines : l.lines + Counters.LINE * (1 + ((address - l.firstSegment) * l.perStride >>> 36));
             }
         }
         return 0;

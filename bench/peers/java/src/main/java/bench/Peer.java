@@ -26,7 +26,7 @@ public final class Peer {
         for (String line; (line = in.readLine()) != null; ) {
             String[] words = line.split(" ", 2);
             int index = Integer.parseInt(words[0]);
-            if (words[1].equals("program word") || words[1].startsWith("get ")) { // a process may have several
+            if (words[1].equals("program word") || words[1].matches("(get|put) .*")) { // a process may have several
                 POOL.execute(() -> play(words[1], index));
             } else if (index >= 0) {
                 play(words[1], index);
