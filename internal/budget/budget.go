@@ -89,5 +89,9 @@ func (t *Timer) Elapsed() time.Duration { return t.seen - t.began }
 // Left returns how long the waiter may sleep before it calls Next again.
 func (t *Timer) Left() time.Duration { return min(t.left, stall) }
 
+// Unlimited reports whether only the context ends the wait, so that the waiter
+// may sleep for longer than Left says.
+func (t *Timer) Unlimited() bool { return t.left > math.MaxInt64/2 && t.most == 0 }
+
 // Counted reports whether the limit is a number of attempts.
 func (t *Timer) Counted() bool { return t.most != 0 }

@@ -93,6 +93,9 @@ func (t *Table) addBlocks(n int) error {
 				continue
 			}
 			b.pid.Store(uint64(t.pid))
+			for i := range b.cells {
+				b.cells[i].address = uint32(1 + number*cellsPerBlock + i)
+			}
 			if t.cells.blocks = append(t.cells.blocks, b); len(t.cells.blocks) == 1 {
 				t.home, t.number = b, number
 			}

@@ -143,7 +143,9 @@ func TestClosingDoesNotDropTheLockOfARecovery(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "locks")
 	other, closing := openTable(t, path), openTable(t, path)
 	h := proctest.Must(proctest.Must(closing.Find("fair", 0)).Acquire(t.Context(), Request{Mode: rwulock.Read}))
-	other.latest().blocks[5].owner.Store(999) // a process that is dead
+	dead := other.latest().blocks[5] // a process that died as it began to wait
+	dead.owner.Store(999)
+	dead.cells[0].record.Store(uint64(record(0).next(1)))
 	stall := stalling{closing.sys, make(chan bool), make(chan bool)}
 	closing.sys = stall
 	results := make(chan error)

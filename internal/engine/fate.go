@@ -28,16 +28,53 @@ func (t *Table) records(v *view) iter.Seq[found] {
 	}
 	return func(yield func(found) bool) {
 		for _, b := range v.blocks {
-			process := b.owner.Load()
-			for i := 0; i < len(b.cells) && process != 0; i++ {
-				c := &b.cells[i]
-				r := record(c.record.Load())
-				if r.free() {
-					continue
-				}
-				// The block may have gone to another process since its owner was read.
-				process = b.owner.Load()
-				if !yield(found{r, &c.record, &c.wait, &c.note, r.id(), process, int(b.pid.Load())}) {
+			if !b.records(yield) {
+				return
+			}
+		}
+	}
+}
+
+func (b *block) records(yield func(found) bool) bool {
+	for i, owned := 0, b.owner.Load() != 0; i < len(b.cells) && owned; i++ {
+		if r := record(b.cells[i].record.Load()); !r.free() && !yield(b.found(i, r)) {
+			return false
+		}
+	}
+	return true
+}
+
+// found reads the owner after the record, since the block may have gone to another process.
+func (b *block) found(i int, r record) found {
+	c := &b.cells[i]
+	return found{r, &c.record, &c.wait, &c.note, r.id(), b.owner.Load(), int(b.pid.Load())}
+}
+
+// hinted returns the record that l's line points to, if that is one of l's.
+func (l Lock) hinted(v *view) (found, bool) {
+	if at := int(l.line().holder.Load() - 1); at >= 0 && at < len(v.blocks)*cellsPerBlock {
+		b := v.blocks[at/cellsPerBlock]
+		if r := record(b.cells[at%cellsPerBlock].record.Load()); r.id() == l.ID() {
+			return b.found(at%cellsPerBlock, r), true
+		}
+	}
+	return found{}, false
+}
+
+// records ranges over those of l, the hinted one first. Any other takes a search of the whole
+// table, so the one at which the caller stops becomes the hint.
+func (l Lock) records(v *view) iter.Seq[found] {
+	return func(yield func(found) bool) {
+		first, ok := l.hinted(v)
+		if ok && !yield(first) {
+			return
+		}
+		id := l.ID()
+		for number, b := range v.blocks {
+			for i, owned := 0, b.owner.Load() != 0; i < len(b.cells) && owned; i++ {
+				cell := &b.cells[i].record
+				if r := record(cell.Load()); r.id() == id && (cell != first.cell || r != first.record) && !yield(b.found(i, r)) {
+					l.line().holder.Store(uint32(1 + number*cellsPerBlock + i))
 					return
 				}
 			}

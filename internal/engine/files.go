@@ -13,30 +13,35 @@ import (
 
 // What an open table does with its real files.
 
-// nameCheck is how often a table looks whether another file has taken its name.
-const nameCheck = 500 * time.Millisecond
+// nameCheck is how often a table looks whether another file has taken its name. In a
+// crowd the later processes look more seldom.
+const nameCheck = 6 * slowBeat
 
 // watchOver closes a table that is superseded. It also recovers on behalf of outsiders,
 // who are held up by the dead as much as the table's own waiters are but cannot do
 // anything about it.
 func (k *kernel) watchOver(t *Table) {
-	name := time.NewTicker(nameCheck)
-	defer name.Stop()
-	var beats <-chan time.Time
-	for {
-		if beats == nil && t.hasOutsiders() {
-			beats = time.Tick(beat)
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	every := nameCheck * time.Duration(1+t.number/(fullCrowd/2))
+	for checked := k.wall() / every; ; {
+		pause := untilNext(every, k.wall())
+		if t.hasOutsiders() {
+			pause = t.lookForOutsiders().next
 		}
+		timer.Reset(pause)
 		select {
-		case <-beats:
-			t.checkForDead()
-		case <-name.C:
-			if cause := k.table.Superseded(); cause != nil && !t.closed.Load() {
-				t.superseded.Store(&cause)
-				_ = t.Close() // every later call reports the cause, which matters more
-			}
+		case <-timer.C:
 		case <-k.closed:
 			return
+		}
+		if k.wall()/every == checked {
+			continue
+		}
+		checked = k.wall() / every
+		if cause := k.table.Superseded(); cause != nil && !t.closed.Load() {
+			t.superseded.Store(&cause)
+			_ = t.Close() // every later call reports the cause, which matters more
 		}
 	}
 }

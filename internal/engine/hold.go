@@ -60,8 +60,17 @@ func (l Lock) Quick(mode rwulock.Mode) Hold {
 	if l.binding != 0 && !l.stillBound() {
 		return h.backOut(want)
 	}
-	atom.Publish(&h.cell.record, h.stamp.with(want, want))
+	h.settle(line, want)
 	return h
+}
+
+// settle ends an acquire. In a side table the line is not the word's, and a hint would make
+// a second one move between cores.
+func (h Hold) settle(line *line, mode share) {
+	if !h.group.table.beside {
+		atom.Publish32(&line.holder, h.cell.address)
+	}
+	atom.Publish(&h.cell.record, h.stamp.with(mode, mode))
 }
 
 // backOut ends an acquire whose record is still unsettled, and which has got a share or
@@ -82,7 +91,7 @@ func (h Hold) backOut(got share) Hold {
 func (l Lock) take(mode share, flags uint32) (Hold, error) {
 	h, err := l.begin(mode, flags)
 	if h.cell != nil {
-		atom.Publish(&h.cell.record, h.stamp.with(mode, mode))
+		h.settle(l.line(), mode)
 	}
 	return h, err
 }

@@ -3,6 +3,7 @@ package engine
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -122,7 +123,10 @@ func (t *Table) register() error {
 		return fmt.Errorf("%w: process id %d is taken", ErrDamaged, t.id)
 	}
 	t.refusing.Store(false)
-	t.checkForDead() // first, since that frees their blocks
+	// Of the dead who have no record, only their blocks are ever wanted.
+	if t.lookInPassing(); !slices.ContainsFunc(t.latest().blocks, func(b *block) bool { return b.owner.Load() == 0 }) {
+		_ = t.tryRecovery() // the table grows instead
+	}
 	return t.addBlocks(1)
 }
 

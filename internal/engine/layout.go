@@ -52,7 +52,8 @@ type shared struct {
 	orphans     atom.Uint64 // counts the times that a line was flagged orphaned
 	// As in origin, when the last process joined.
 	bootedAt, uptime atom.Uint64
-	_                [24]byte
+	lookedAt         atom.Uint32 // as in a line, for the holders of all locks
+	_                [20]byte
 	names            counters
 }
 
@@ -68,7 +69,10 @@ type line struct {
 	variable atom.Uint64
 	deadPID  atom.Uint64 // of the last process that left a suspect
 	releases atom.Uint64 // counts the write unlocks that someone waited to see
-	_        [8]byte
+	// holder is the address of a cell that had a hold of late, or zero. It only saves a search.
+	holder atom.Uint32
+	// lookedAt is the stamp of the last look for the dead. See look.go.
+	lookedAt atom.Uint32
 }
 
 // The bits of line.flags.
@@ -106,7 +110,9 @@ type cell struct {
 	record atom.Uint64
 	wait   atom.Uint64 // a waiter's place, for Status only
 	note   atom.Uint64 // see note.go
-	_      [40]byte
+	// address is its number among all cells, from one. Only its block's owner uses it.
+	address uint32
+	_       [36]byte
 }
 
 // A bucket has the bindings of a few names. See names.go.

@@ -14,8 +14,8 @@ func (t *Table) Close() error { return mapped.Guard(t.close) }
 
 func (t *Table) close() error {
 	if t.id != 0 {
-		t.nextCheck.Store(0)
-		t.checkForDead() // while the records of the dead are still sure to be trusted
+		t.nextTry.Store(0)
+		t.lookInPassing() // while the records of the dead are still sure to be trusted
 	}
 	first := !t.closed.Swap(true)
 	t.refusing.Store(true)
@@ -43,23 +43,26 @@ func (t *Table) leave() (err error) {
 	return errors.Join(err, t.sys.close())
 }
 
-// markClean records, if this is the last user, that the table is no longer in use.
+// markClean records, if this is the last user, that the table is no longer in use. Of several
+// that leave at once, the last to drop its lock sees no other.
 func (t *Table) markClean() error {
+	// The next to open the table must not find this process alive, or it would not tidy.
+	_, err1 := t.sys.setLock(byteOf(lives, t.id), mapped.Unlocked)
+	_, err2 := t.sys.setLock(inUse, mapped.Unlocked)
+	if err := errors.Join(err1, err2); err != nil || t.mayBeLocked(inUse) {
+		return err
+	}
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	// Without the opening lock the table just stays marked as in use.
-	locked := t.sys.lockOpening(ctx) == nil
-	_, err := t.sys.setLock(inUse, mapped.Unlocked)
-	if err == nil && locked && !t.mayBeLocked(inUse) {
+	if locked := t.sys.lockOpening(ctx) == nil; !locked { // the table just stays marked as in use
+		return nil
+	}
+	var err error
+	if !t.mayBeLocked(inUse) {
 		if err = t.sys.sync(); err == nil {
 			t.shared.dirty.Store(0)
 		}
 	}
-	if locked {
-		// The next to open the table must not find this process alive, or it would not tidy.
-		_, err1 := t.sys.setLock(byteOf(lives, t.id), mapped.Unlocked)
-		_, err2 := t.sys.setLock(opening, mapped.Unlocked)
-		err = errors.Join(err, err1, err2)
-	}
-	return err
+	_, failed := t.sys.setLock(opening, mapped.Unlocked)
+	return errors.Join(err, failed)
 }

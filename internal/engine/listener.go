@@ -3,6 +3,7 @@ package engine
 import (
 	"math/bits"
 	"runtime"
+	"time"
 )
 
 // A futex wait takes a whole thread, so no waiter makes one. A single goroutine, the
@@ -30,6 +31,7 @@ func (t *Table) signal(home *block) {
 // looks for the dead.
 func (t *Table) listen() {
 	defer t.exit()
+	var due time.Duration // the next look
 	for last := uint32(0); ; {
 		// A waker sets a bit and then reads the futex. This does the opposite, so one
 		// of the two sees the other.
@@ -37,16 +39,46 @@ func (t *Table) listen() {
 		if !t.deliver() {
 			return
 		}
-		t.home.heartbeat.Store(uint64(t.sys.wall()))
-		t.checkForDead()
-		// Goroutines that it has woken would otherwise have to wait for the runtime to notice
-		// that its thread is blocked. Yielding on every beat would triple an idle wait's CPU.
+		if t.sys.now() >= due {
+			next := t.lookAtLists()
+			due = t.sys.now() + next
+			// In a crowd the next beat can be far off.
+			t.home.heartbeat.Store(uint64(t.sys.wall() + max(next-slowBeat, 0)))
+		}
 		if v != last {
+			due = min(due, t.sys.now()+slowBeat) // the crowd may be gone, or another lock wanted
+			// Goroutines that it has woken would otherwise have to wait for the runtime to notice
+			// that its thread is blocked. Yielding on every beat would triple an idle wait's CPU.
 			runtime.Gosched()
 		}
 		last = v
-		t.sys.sleep(&t.home.futex, v, t.untilNextCheck())
+		t.sys.sleep(&t.home.futex, v, max(due-t.sys.now(), 1))
 	}
+}
+
+// lookAtLists looks at each lock that this process waits for. It also passes on the wake-ups of
+// those who have died or stopped before they could tell it.
+func (t *Table) lookAtLists() (next time.Duration) {
+	ids := make([]uint32, 0, 8)
+	t.lists.mu.Lock()
+	for _, bucket := range &t.lists.byBucket {
+		for _, wl := range bucket {
+			if ids = append(ids, wl.key.id); place(wl.slot.Load())&woken != 0 {
+				wl.first().wake()
+			}
+		}
+	}
+	t.lists.mu.Unlock()
+	next = (1 + mostCrowds) * slowBeat
+	for _, id := range ids {
+		if l, ok := t.view.Load().lock(id); ok {
+			next = min(next, l.look().next)
+		}
+	}
+	if len(ids) == 0 { // they have just left, and more may come
+		return beat
+	}
+	return next
 }
 
 // deliver passes wake-ups on, and reports whether the listener is still needed.

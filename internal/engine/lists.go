@@ -112,7 +112,9 @@ func (l Lock) join(v *view, e *entry, k kind) bool {
 	}
 	key := listKey{l.ID(), k}
 	if e.list = t.lists.find(key); e.list == nil {
-		t.home.heartbeat.Store(uint64(t.sys.wall()))
+		if now := uint64(t.sys.wall()); t.home.heartbeat.Swap(now) > now { // the listener means to sleep long
+			t.signal(t.home)
+		}
 		slot := l.claimSlot(v, e.awake())
 		if slot == nil {
 			return false

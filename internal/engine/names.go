@@ -139,23 +139,27 @@ func (v *view) confirm(version uint64) {
 }
 
 // rebindUnused makes one attempt to bind n, and returns true if all its locks are in use.
-// It takes the one that was bound longest ago.
+// It takes one that never had a name, or else one at random. By age, names that come in turn
+// would each drive out the next.
 func (v *view) rebindUnused(n name, root *atom.Uint64, version uint64) (full bool, err error) {
-	var oldest Lock
-	var age binding
+	var chosen Lock
+	var best uint64
 	for _, g := range v.names {
 		for i := range namesInBucket {
 			l := g.At(n.bucket(g)*namesInBucket + i)
-			since := binding(version) | tagMask - binding(l.bindingCell().Load())&^tagMask
-			if since > age && l.unused(0) {
-				oldest, age = l, since
+			lot := (version+uint64(l.ID()))*0x9e3779b97f4a7c15>>32*0x9e3779b1&(1<<32-1) + 1
+			if l.bindingCell().Load() == 0 {
+				lot = 1 << 33
+			}
+			if lot > best && l.unused(0) {
+				chosen, best = l, lot
 			}
 		}
 	}
-	if age == 0 {
+	if best == 0 {
 		return true, nil
 	}
-	return false, oldest.rebind(n, root, version)
+	return false, chosen.rebind(n, root, version)
 }
 
 // unused reports whether l has no mark, no waiter, and no hold but the caller's.
@@ -209,7 +213,7 @@ func (t *Table) AcquireName(ctx context.Context, text string, r Request) (Hold, 
 		// A try must not fail for someone who has the word on account of another name.
 		// That takes a few steps, unless the process has stopped.
 		now := t.sys.now()
-		if began = cmp.Or(began, now); l.contested(r.Mode) || now-began > stalledAfter {
+		if began = cmp.Or(began, now); l.contested(r.Mode, now-began > patience/4) || now-began > stalledAfter {
 			return Hold{}, nil
 		}
 		if now-began > patience {
@@ -220,18 +224,24 @@ func (t *Table) AcquireName(ctx context.Context, text string, r Request) (Hold, 
 }
 
 // contested reports whether l still has its name, and someone who has that in mind is
-// in the way of a mode.
-func (l Lock) contested(mode rwulock.Mode) bool {
+// in the way of a mode. Unless it is to search, it asks only the hint.
+func (l Lock) contested(mode rwulock.Mode, search bool) bool {
 	if l.Marked() { // its repair needs the write lock
 		mode = rwulock.Write
 	}
-	found := l.line().gate.Load() != 0
-	for e := range l.group.table.records(l.group.table.latest()) {
-		if found = found || e.id() == l.ID() && e.held() && e.before()+share(mode) > holdsRead+holdsUpdate; found {
-			break
+	blocks := func(e found) bool { return e.held() && e.before()+share(mode) > holdsRead+holdsUpdate }
+	v := l.group.table.latest()
+	if e, _ := l.hinted(v); blocks(e) || l.line().gate.Load() != 0 {
+		return l.stillBound()
+	}
+	if search {
+		for e := range l.records(v) {
+			if blocks(e) {
+				return l.stillBound()
+			}
 		}
 	}
-	return found && l.stillBound()
+	return false
 }
 
 // evadeStrangers unbinds l's name if only strangers have the word: binders, and those who
@@ -265,8 +275,8 @@ func (l Lock) evadeStrangers() {
 
 func (l Lock) onlyStrangers() (some bool) {
 	v, err := l.group.table.refresh()
-	for e := range l.group.table.records(v) {
-		if e.id() != l.ID() || e.record&sharesMask == 0 {
+	for e := range l.records(v) {
+		if e.record&sharesMask == 0 {
 			continue
 		}
 		if some = e.stranger(l); !some {

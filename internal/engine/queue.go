@@ -32,8 +32,8 @@ import (
 //     judged by a heartbeat, which may be wrong: it costs a turn, and never a hold.
 //  5. On a word that outsiders share, only a writer that is first registers in the wait
 //     count. Any other would shut out the readers ahead of it.
-//  6. Waiters that are shown also look for themselves now and then, since outsiders wake
-//     nobody. A recovery removes the places of the dead, and wakes everyone.
+//  6. Waiters that are first also try now and then, since outsiders wake nobody. A look for
+//     the dead makes up for lost wake-ups. A recovery removes their places, and wakes everyone.
 
 // A kind is what a waiter wants. The first three have the values of rwulock.Mode.
 type kind uint64
@@ -173,7 +173,7 @@ func (l Lock) flagStalled(e shown) bool {
 		return false
 	}
 	age := t.sys.wall() - time.Duration(blocks[e.process()].heartbeat.Load())
-	return age.Abs() > stalledAfter && e.slot.CompareAndSwap(uint64(e.place), uint64(e.place|stalled))
+	return (age > stalledAfter || age < -(1+mostCrowds)*slowBeat) && e.slot.CompareAndSwap(uint64(e.place), uint64(e.place|stalled))
 }
 
 // An event is a reason to wake waiters.

@@ -4,8 +4,8 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
-	"time"
 
 	"github.com/seglock/seglock/internal/atom"
 	"github.com/seglock/seglock/internal/budget"
@@ -15,26 +15,22 @@ import (
 // Nothing that a recovery does depends on its being finished. The blocks of the dead
 // are freed last, so if it dies too, the next one finds the same work.
 
-const (
-	// A process that has waiters asks the kernel on each beat who is alive. That leaves
-	// half of the promised 100 ms for a busy machine.
-	beat = 50 * time.Millisecond
-	// checkInterval is how often it may ask if it is awake anyway.
-	checkInterval = 10 * time.Millisecond
-	// retryInterval replaces both while a recovery is known to be unfinished.
-	retryInterval = time.Millisecond
-)
-
 // Recover undoes what dead processes have left, and returns when that is done.
 func (t *Table) Recover(ctx context.Context) error {
-	return t.persist(ctx, func() (bool, error) { _, done, err := t.recover(); return done, err })
+	return t.persist(ctx, func() (bool, error) {
+		v, err := t.refresh()
+		if dead, _ := t.fates().anyDead(v, math.MaxInt); !dead {
+			return err == nil, err
+		}
+		return t.exclusively(t.undoDead)
+	})
 }
 
 // persist calls try until it is done.
 func (t *Table) persist(ctx context.Context, try func() (done bool, err error)) error {
 	t.enter()
 	defer t.exit()
-	for timer := budget.Start(ctx, budget.Limit{}); ; t.sys.park(ctx, nil, retryInterval, true) {
+	for timer := budget.Start(ctx, budget.Limit{}); ; t.sys.park(ctx, nil, t.retryInterval(), true) {
 		if err := t.Refusal(); err != nil {
 			return err
 		}
@@ -45,49 +41,6 @@ func (t *Table) persist(ctx context.Context, try func() (done bool, err error)) 
 			return fmt.Errorf("a living process is stopped in the middle of a step: %w", err)
 		}
 	}
-}
-
-// checkForDead recovers if it is time to look again, and reports whether it found
-// anyone dead. It never waits.
-func (t *Table) checkForDead() bool {
-	due := t.nextCheck.Load()
-	now := t.sys.now()
-	// A time further ahead than the interval is from another clock, a synctest bubble's.
-	if due-uint64(now)-1 < uint64(checkInterval) || !t.nextCheck.CompareAndSwap(due, uint64(now+checkInterval)) {
-		return false
-	}
-	t.enter()
-	defer t.exit()
-	if t.refusing.Load() {
-		return false
-	}
-	some, done, err := t.recover()
-	// An error leaves the work for the next check. Recover is there to report it.
-	if t.unfinished.Store(!done && err == nil); t.unfinished.Load() {
-		t.nextCheck.Store(uint64(now + retryInterval))
-	}
-	return some
-}
-
-func (t *Table) untilNextCheck() time.Duration {
-	if t.unfinished.Load() {
-		return retryInterval
-	}
-	return untilNext(beat, t.sys.now())
-}
-
-// untilNext returns the time to the next multiple of an interval.
-func untilNext(interval, now time.Duration) time.Duration {
-	return interval - time.Duration(uint64(now)%uint64(interval))
-}
-
-func (t *Table) recover() (some, done bool, err error) {
-	v, err := t.refresh()
-	if len(t.fates().deadBlocks(v)) == 0 {
-		return false, err == nil, err
-	}
-	done, err = t.exclusively(t.undoDead)
-	return true, done, err
 }
 
 // exclusively runs fn unless another recovery is under way, and returns its result.
@@ -128,11 +81,12 @@ func (t *Table) undoDead() (done bool, err error) {
 	})
 	left, numbers := map[uint32][]found{}, slices.Sorted(maps.Keys(blocks))
 	for _, number := range numbers {
-		for e := range t.records(&view{blocks: v.blocks[number : number+1]}) {
+		v.blocks[number].records(func(e found) bool {
 			if blocks[number].gone(e.record) {
 				left[e.id()] = append(left[e.id()], e)
 			}
-		}
+			return true
+		})
 	}
 	if done, err = t.undo(v, left); !done || err != nil {
 		return false, err

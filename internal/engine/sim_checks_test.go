@@ -105,7 +105,7 @@ func (s *stage) asleep(d time.Duration) {
 			continue
 		}
 		switch u.neglected += d; {
-		case s.stopped:
+		case s.stopped && (u.datum.name != "" || s.g().State()&word.Holds == 0): // or else a dead holder is in its way
 			if u.neglected > afterStop {
 				s.Fail("hang: %s has slept for %v behind a stopped process", u.script, u.neglected)
 			}
@@ -196,7 +196,7 @@ func (s *stage) finally() {
 	if !u.succeeded(u.open()) {
 		return
 	}
-	if _, done, err := u.table.recover(); !done {
+	if done, err := u.table.exclusively(u.table.undoDead); !done {
 		s.Fail("leak: the last recovery did not finish: %v", err)
 		return
 	}

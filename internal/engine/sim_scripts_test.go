@@ -40,7 +40,13 @@ var scripts = map[string]func(*user){
 	},
 	"recover": func(u *user) { u.succeeded(u.table.Recover(u.within(never))) },
 	"doze":    func(u *user) { u.rest(stalledAfter + 2*beat) },
-	"pause":   func(u *user) { u.rest(longHold / 2) },
+	// die kills the process at a moment that does not depend on the search.
+	"die": func(u *user) {
+		u.resting = true
+		u.Kill()
+		u.Block(func() bool { return false }, 0)
+	},
+	"pause": func(u *user) { u.rest(longHold / 2) },
 
 	"try": (*user).try,
 	// slow-try tries without Quick.
@@ -239,6 +245,7 @@ func init() {
 	for name, mode := range map[string]rwulock.Mode{"read": rwulock.Read, "update": rwulock.Update, "write": rwulock.Write} {
 		scripts[name] = func(u *user) { u.pair(mode, 0) }
 		scripts["long-"+name] = func(u *user) { u.pair(mode, longHold) }
+		scripts["dozing-"+name] = func(u *user) { u.pair(mode, 3*beat) }
 		scripts["keep-"+name] = func(u *user) { u.acquire(Request{Mode: mode}, 0) }
 		// A victim asks once, after the hogs have begun.
 		scripts["victim-"+name] = func(u *user) {

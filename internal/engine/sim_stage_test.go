@@ -115,8 +115,6 @@ func newStage(w *sim.World, table, cast string, tally map[string]int) *stage {
 	for _, p := range s.processes { // only now, or the others would have recovered as they opened
 		if strings.HasSuffix(p.Name, ";dead") {
 			p.Kill()
-		} else if p.table != nil {
-			p.table.nextCheck.Store(0)
 		}
 	}
 	return s

@@ -49,6 +49,7 @@ var scenarios = []scenario{
 	{"barging fair open", "read upgrade", 1, 0, 1, 0, 2000, "sleep"},
 	{"barging fair", "downgrade read", 1, 0, 1, 0, 2000, "sleep mark"},
 	{"barging", "long-write write", 1, 1, 1, 0, 2000, "insist"},
+	{"barging", "write,pause,write,long-write pause,write,write", 1, none, 0, 0, 5000, "futex"},
 	{"barging", "write watch+watch", 1, 0, 1, 0, 2000, "sleep"},
 	{"barging", "write or-wait", 2, 1, 1, 0, 2000, "sleep"},
 	{"barging fair", "write write write", 0, none, 1, 0, 5000, "sleep"},
@@ -91,6 +92,13 @@ var scenarios = []scenario{
 	{"barging open", "inherit;write write", none, 0, 1, 0, 2000, "heir"},
 	{"barging", "inherit;upgrade+read read keep-read;dead", none, none, 1, 0, 3000, "heir"},
 	{"barging", "inherit;late-downgrade read", none, 0, 1, 0, 3000, "heir"},
+
+	// One look serves all, whatever becomes of the looker.
+	{"barging fair", "keep-write;doze,pause,die ~write ~write", none, none, 0, 1, 5000, "mark"},
+	{"barging fair", "long-write long-write write read", none, none, 2, 0, 3000, "mark"},
+	{"barging", "keep-read;doze,unlock keep-read;dead write", 1, none, 1, 0, 1000, "sleep"},
+	{"barging", "write,dozing-write:a pause,write pause,pause,write", none, 0, 1, 0, 1000, "sleep"},
+	{"side", "keep-read;doze,pause,die ~write ~write", none, none, 0, 1, 2000, "sleep"},
 
 	// Outsiders.
 	{"open", "java-read write", 3, 2, 1, 0, 1000, "suspect"},

@@ -88,7 +88,10 @@ func (t *Table) Status() (all []Status, err error) {
 			all = append(all, s)
 		}
 	}
-	slices.SortStableFunc(all, func(a, b Status) int { return cmp.Compare(a.Name, b.Name) })
+	// The groups' locks come first, in their order.
+	named := slices.DeleteFunc(slices.Clone(all), func(s Status) bool { return s.Name == "" })
+	slices.SortFunc(named, func(a, b Status) int { return strings.Compare(a.Name, b.Name) })
+	all = append(slices.DeleteFunc(all, func(s Status) bool { return s.Name != "" }), named...)
 	return all, nil
 }
 
@@ -145,23 +148,38 @@ type holderCache struct {
 	holds map[uint32][]found
 }
 
-// heldBy is an addition to the error of a wait that has run out. It names those in the way.
-func (w *waiter) heldBy() string {
+// holders returns the records of those who hold w's lock.
+func (w *waiter) holders() []found {
 	t := w.group.table
+	if e, ok := w.hinted(t.latest()); ok && e.held() && e.before().bits() == w.State()&word.Holds {
+		return []found{e}
+	}
 	c := &t.holders
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.holds == nil || c.at <= w.began || t.sys.now()-c.at > checkInterval {
-		c.holds = map[uint32][]found{}
-		for e := range t.records(t.latest()) {
+		c.holds, c.at = map[uint32][]found{}, t.sys.now()
+	}
+	holds, known := c.holds[w.ID()]
+	if !known {
+		rest := w.State() & word.Holds
+		for e := range w.records(t.latest()) {
 			if e.held() {
-				c.holds[e.id()] = append(c.holds[e.id()], e)
+				holds, rest = append(holds, e), word.Minus(rest, e.before().bits())
+			}
+			if rest == 0 {
+				break
 			}
 		}
-		c.at = t.sys.now()
+		c.holds[w.ID()] = holds
 	}
+	return holds
+}
+
+// heldBy is an addition to the error of a wait that has run out. It names those in the way.
+func (w *waiter) heldBy() string {
 	var pids []int
-	for _, e := range c.holds[w.ID()] {
+	for _, e := range w.holders() {
 		if e.before().bits()&w.blockers() != 0 && !slices.Contains(pids, e.pid) {
 			pids = append(pids, e.pid)
 		}

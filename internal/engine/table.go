@@ -41,8 +41,7 @@ type Table struct {
 	cells      cells
 	lists      lists
 	holders    holderCache
-	nextCheck  atom.Uint64 // when to look for the dead again
-	unfinished atom.Bool   // the last look left work to do
+	nextTry    atom.Uint64 // at a recovery that could not be finished
 	recovering atom.Uint32 // keeps this process's goroutines out of each other's recovery
 
 	calls      atom.Uint64 // that Close has to wait for

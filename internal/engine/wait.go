@@ -21,8 +21,8 @@ const (
 	// patience is how long the first of a barging queue lets newcomers pass. Each turn
 	// that is insisted on idles the lock for one wake-up, some 50 µs.
 	patience = time.Millisecond
-	// lookInterval is how often a waiter that is shown looks at the lock unbidden, in
-	// case a process ahead of it has stopped.
+	// lookInterval is how often a waiter that is first looks at the lock unbidden. The
+	// others are woken when they become first.
 	lookInterval = 4 * beat
 )
 
@@ -40,6 +40,7 @@ type waiter struct {
 	firstSince time.Duration
 	entry      *entry // nil until it is in the queue
 	slept      bool
+	behind     bool // others were ahead when it last looked, and nobody has woken it since
 }
 
 // run returns false without an error only for a try.
@@ -50,7 +51,7 @@ func (w *waiter) run(ctx context.Context) (bool, error) {
 		return ok, err
 	case !w.Try:
 		return w.wait(ctx)
-	case w.group.table.checkForDead(): // someone who only ever tries must get past them too
+	case w.look().dead: // someone who only ever tries must get past them too
 		return w.attempt()
 	}
 	return false, nil
@@ -155,7 +156,7 @@ func (w *waiter) queue(ctx context.Context) (ok bool, err error) {
 	}
 	defer w.dequeue(w.entry)
 	for eager := w.group.Fair; ; eager = w.sleep(ctx) {
-		shown := w.entry.shown.Load() != 0
+		shown := w.entry.shown.Load() != 0 && !w.behind
 		if shown && eager { // while its place is still woken, which spares releasers the trouble
 			if ok, err = w.attempt(); !ok && err == nil {
 				ok, err = w.spin(ctx)
@@ -185,13 +186,19 @@ func (w *waiter) queue(ctx context.Context) (ok bool, err error) {
 func (w *waiter) sleep(ctx context.Context) bool {
 	t, d, polls := w.group.table, w.timer.Left(), false
 	waited := t.sys.now() - w.began
-	if w.entry.shown.Load() != 0 {
+	if w.entry.shown.Load() != 0 && !w.behind {
 		first, limit := w.takeStand()
-		d, polls = min(d, limit), first && w.group.Outsiders || !t.futex // outsiders wake nobody
+		polls = first && w.group.Outsiders || !t.futex // outsiders wake nobody
+		if w.behind = !first && !polls && !w.group.Outsiders && w.entry.wakeUp != nil; !w.behind {
+			d = min(d, limit)
+		}
+	}
+	if w.behind && w.timer.Unlimited() {
+		d = time.Hour
 	}
 	if w.entry.wakeUp == nil {
 		polls = true
-		t.checkForDead()
+		w.look()
 	}
 	if polls { // the lag that a nap adds is an eighth of the wait so far
 		d = min(d, max(waited/8, 50*time.Microsecond), t.longestPoll())
@@ -200,7 +207,9 @@ func (w *waiter) sleep(ctx context.Context) bool {
 		w.slept = true
 		w.group.counters.slept.Add(1)
 	}
-	return t.sys.park(ctx, w.entry.wakeUp, d, polls) || polls && waited < beat
+	woken := t.sys.park(ctx, w.entry.wakeUp, d, polls)
+	w.behind = w.behind && !woken
+	return woken || polls && waited < beat
 }
 
 // takeStand does what a waiter that is first may do, and returns how long it may sleep.
@@ -243,10 +252,9 @@ func (w *waiter) blockers() uint64 {
 
 // expire describes a wait that cause has ended.
 func (w *waiter) expire(cause error) error {
-	t := w.group.table
 	w.group.counters.timedOut.Add(1)
 	w.register(w.entry, false)
-	t.checkForDead() // for callers whose waits are too short to sleep
+	w.look() // for callers whose waits are too short to sleep
 	if err := w.obstacle(); errors.Is(err, errRebound) {
 		return err
 	}

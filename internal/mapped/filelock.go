@@ -4,11 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"time"
 
 	"github.com/seglock/seglock/internal/budget"
-	"github.com/seglock/seglock/yield"
+	"github.com/seglock/seglock/internal/clock"
 )
 
 // A Range is some bytes of a file, which need not exist, as the object of a file
@@ -40,9 +41,8 @@ func (f *File) TryLock(r Range, k Kind) (ok bool, err error) {
 }
 
 // Lock waits for r, under the default limit. It polls, because a blocking call
-// could not be cancelled.
+// could not be cancelled, and ever more seldom, or a crowd would starve the holder.
 func (f *File) Lock(ctx context.Context, r Range, k Kind) error {
-	backoff := yield.Sleep(100*time.Microsecond, 10*time.Millisecond)
 	for t := budget.Start(ctx, budget.Limit{}); ; {
 		if ok, err := f.TryLock(r, k); ok || err != nil {
 			return err
@@ -50,7 +50,8 @@ func (f *File) Lock(ctx context.Context, r Range, k Kind) error {
 		if err := t.Next(); err != nil {
 			return f.fail("lock file", fmt.Errorf("another process holds it locked: %w", err))
 		}
-		backoff.Yield(ctx, yield.Wait{Attempts: t.Attempts(), Left: t.Left()})
+		pause := min(100*time.Microsecond+t.Elapsed()/2, 500*time.Millisecond)
+		clock.Wait(ctx, min(pause/2+rand.N(pause/2), t.Left()))
 	}
 }
 

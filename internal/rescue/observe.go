@@ -113,10 +113,11 @@ func Pause(ctx context.Context, d time.Duration) error {
 // observe goes on with the traces for d, or until each lock has been seen clear. The update
 // or write lock of a segment whose entries change meanwhile has a living holder.
 func (r *run) observe(ctx context.Context, d time.Duration) error {
-	digests, changes, next := map[ID]uint64{}, map[ID]int{}, time.Now().Add(d/10)
+	digests, changes, next, end := map[ID]uint64{}, map[ID]int{}, time.Now().Add(d/10), time.Now().Add(d)
 	// So many samples at least, in case this process was the one that stood still.
 	return r.Poll(ctx, d, 20, func(all Sample) (open bool) {
 		r.follow(all)
+		over := time.Now().After(end)
 		due := time.Now().After(next) // most holds are gone by then, and their segments need not be read
 		if due {
 			next = time.Now().Add(d / 10)
@@ -131,7 +132,7 @@ func (r *run) observe(ctx context.Context, d time.Duration) error {
 					t.floor &^= word.Exclusive
 				}
 			}
-			open = open || t.floor != 0 && r.wanted(id)
+			open = open || t.floor != 0 && r.wanted(id) && (!over || word.Minus(t.floor, t.last.Living()) != 0)
 		}
 		return open
 	})

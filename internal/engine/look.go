@@ -1,0 +1,193 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/seglock/seglock/internal/atom"
+	"github.com/seglock/seglock/internal/word"
+)
+
+// Looking for the dead. Each question to the kernel walks the file locks of all processes,
+// so a waiter asks only about those in its way, and one look serves all who wait for a lock.
+// Its time is written down when it is over. So nobody relies on a looker that dies or stops.
+
+const (
+	// A process that has waiters looks on each beat. That leaves half of the promised
+	// 100 ms for a busy machine.
+	beat = 50 * time.Millisecond
+	// slowBeat is for a crowd, where the beats are nearly all of the cost. It goes by
+	// the wall clock, so that a processor wakes once for all.
+	slowBeat = 85 * time.Millisecond
+	// checkInterval is for how long a look serves.
+	checkInterval = 10 * time.Millisecond
+	// More than fewWaiters processes are a crowd.
+	fewWaiters = 16
+)
+
+// A stamp has the wall clock in ms at the start of a look that found nobody dead. In its low
+// bits it has how many full crowds of processes the look has served.
+const (
+	crowdBits  = 4
+	mostCrowds = 1<<crowdBits - 1
+	// fullCrowd is the most processes that each slow beat wakes. More take turns, since a Go
+	// process needs some 100 µs to wake and go back to sleep.
+	fullCrowd = 256
+)
+
+// A sighting is the result of a look.
+type sighting struct {
+	dead bool          // someone was, and a recovery was tried
+	next time.Duration // until the next look
+}
+
+func (s sighting) and(other sighting) sighting {
+	return sighting{s.dead || other.dead, min(s.next, other.next)}
+}
+
+// A search reports whether someone is dead, or else how many processes it has met.
+type search func(*view, fates) (dead bool, met int)
+
+// look recovers if the search finds a reason, unless the stamp is fresh. It never waits.
+func (t *Table) look(stamp *atom.Uint32, find search) sighting {
+	now, last := uint32(t.sys.wall()/time.Millisecond)<<crowdBits, stamp.Load()
+	if (now-last&^mostCrowds)>>crowdBits < uint32(checkInterval/time.Millisecond) {
+		return t.inCrowd(last & mostCrowds)
+	}
+	t.enter()
+	defer t.exit()
+	if !t.refusing.Load() {
+		dead, met := find(t.latest(), t.fates())
+		if crowds := uint32(min(met/fullCrowd, mostCrowds)); !dead {
+			if stamp.Store(now | crowds); met > fewWaiters {
+				return t.inCrowd(crowds)
+			}
+		} else if t.tryRecovery() == nil { // Recover is there to report an error
+			return sighting{true, t.retryInterval()}
+		}
+	}
+	return sighting{next: untilNext(beat, t.sys.now())}
+}
+
+func (t *Table) inCrowd(crowds uint32) sighting {
+	return sighting{next: untilNext(time.Duration(1+crowds)*slowBeat, t.sys.wall()+time.Duration(t.number)*slowBeat)}
+}
+
+func (t *Table) tryRecovery() error {
+	// A time further ahead than the interval is from another clock, a synctest bubble's.
+	now := t.sys.now()
+	if t.nextTry.Load()-uint64(now)-1 < uint64(t.retryInterval()) {
+		return nil
+	}
+	done, err := t.exclusively(t.undoDead)
+	if !done {
+		t.nextTry.Store(uint64(now + t.retryInterval()))
+	}
+	return err
+}
+
+// retryInterval is the least between two tries at a recovery. A crowd must leave the
+// processor to the one that recovers.
+func (t *Table) retryInterval() time.Duration {
+	return min(time.Millisecond*time.Duration(1+len(t.view.Load().blocks)/64), beat)
+}
+
+// untilNext returns the time to the next multiple of an interval.
+func untilNext(interval, now time.Duration) time.Duration {
+	return interval - time.Duration(uint64(now)%uint64(interval))
+}
+
+// lookInPassing is for a process that comes or goes. In a large table it would cost more than all
+// the rest of that, and is left to those who wait.
+func (t *Table) lookInPassing() {
+	if len(t.latest().blocks) > fullCrowd/2 {
+		return
+	}
+	t.look(new(atom.Uint32), func(v *view, f fates) (bool, int) { return f.anyDead(v, fewWaiters) })
+}
+
+// lookForOutsiders looks at the holders of all locks, since outsiders do not say which they want.
+func (t *Table) lookForOutsiders() sighting {
+	return t.look(&t.shared.lookedAt, func(v *view, f fates) (bool, int) { return f.anyDead(v, 0) })
+}
+
+// anyDead asks about the processes that have a share of some word, and about so many of those
+// that have other records.
+func (f fates) anyDead(v *view, waiters int) (dead bool, met int) {
+	var last uint64
+	for _, b := range v.blocks {
+		process := b.owner.Load()
+		if process == 0 || b.inherited.Load() != 0 && f.of(process) == inherited {
+			continue
+		}
+		// For one that has many blocks, a question is cheaper than a search.
+		asks := process == last
+		if last = process; !asks {
+			met++
+			b.records(func(e found) bool {
+				if asks = e.record&sharesMask != 0; !asks && waiters > 0 {
+					asks, waiters = true, waiters-1
+				}
+				return !asks
+			})
+		}
+		if asks && f.of(process) != alive && b.owner.Load() == process {
+			return true, 0
+		}
+	}
+	return false, met
+}
+
+// look is for someone who cannot have l.
+func (l Lock) look() sighting {
+	t := l.group.table
+	seen := t.look(&l.line().lookedAt, l.deadInTheWay)
+	if l.group.Outsiders {
+		seen = seen.and(t.lookForOutsiders())
+	}
+	return seen
+}
+
+// holderIsDead stops once it has met the living who would be in the way anyway. It takes two
+// readers for that, since one of them may want to upgrade.
+func (l Lock) holderIsDead(v *view, f fates) bool {
+	// Whoever has barred the lock has a record of it.
+	stays, all := word.Min(l.word().Load(), 2*word.Reader|word.Exclusive), l.line().flags.Load()&barred != 0
+	if !all && (stays == 0 || l.group.Outsiders) {
+		return false
+	}
+	for e := range l.records(v) {
+		if (e.record&sharesMask != 0 || e.wait.Load() == 0) && f.of(e.process).gone(e.record) {
+			return true
+		}
+		if e.settled() {
+			stays = word.Minus(stays, e.before().bits())
+		}
+		if stays == 0 && !all {
+			break
+		}
+	}
+	return false
+}
+
+// deadInTheWay asks about the holders, and the first waiter of each kind that is not stopped. It also makes up
+// for the wake-ups that someone owes who has died or stopped.
+func (l Lock) deadInTheWay(v *view, f fates) (dead bool, waiting int) {
+	if dead := l.holderIsDead(v, f); dead || l.line().queued.Load() == 0 {
+		return dead, 0
+	}
+	var met [kindMask + 1]bool
+	what, queue := released, l.scan(make([]shown, 0, 8))
+	for _, e := range queue {
+		switch {
+		case met[e.kind()] || e.process() >= len(v.blocks):
+		case f.of(v.blocks[e.process()].owner.Load()) != alive:
+			return true, 0
+		case e.place&stalled != 0 || l.flagStalled(e):
+			what = waiterLeft
+		default:
+			met[e.kind()] = true
+		}
+	}
+	l.wake(what)
+	return false, len(queue)
+}
