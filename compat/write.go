@@ -10,6 +10,7 @@ import (
 	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/rwulock"
+	"github.com/seglock/seglock/timeout"
 )
 
 // Put gives key a value, whether or not it has one. It allocates nothing.
@@ -92,6 +93,9 @@ func (m *Map) Compute(ctx context.Context, key []byte, fn func(old []byte, found
 type writer struct {
 	chronicle.Write
 	s Segment
+	// A tracked map's writer keeps its own hold, where a Segment would have to file it.
+	hold engine.Hold
+	mode rwulock.Mode
 }
 
 func (w *writer) begin(ctx context.Context, m *Map, key []byte) error {
@@ -104,18 +108,51 @@ func (w *writer) begin(ctx context.Context, m *Map, key []byte) error {
 	w.Hash = m.data.Hash(key)
 	w.Segment = m.data.SegmentOf(w.Hash)
 	w.s = m.segment(w.Segment)
-	if err := w.s.UpdateLock(ctx); err != nil {
+	if err := w.lock(ctx); err != nil {
 		return err
 	}
 	if err := m.data.Locate(&w.Write, key); err != nil {
-		return errors.Join(segmentError(w.Segment, err), w.s.UpdateUnlock())
+		return errors.Join(segmentError(w.Segment, err), w.unlock())
 	}
 	return nil
 }
 
+func (w *writer) lock(ctx context.Context) (err error) {
+	if w.s.m.tracker == nil {
+		return w.s.UpdateLock(ctx)
+	}
+	l := w.s.m.tracker.segments.At(w.Segment)
+	if w.hold, w.mode = l.Quick(rwulock.Update), rwulock.Update; !w.hold.Taken() {
+		w.hold, err = l.Acquire(ctx, engine.Request{Mode: rwulock.Update})
+	}
+	return segmentError(w.Segment, err)
+}
+
+func (w *writer) upgrade(ctx context.Context) error {
+	if !w.hold.Taken() {
+		return w.s.Upgrade(ctx)
+	}
+	w.mode = rwulock.Write
+	err := w.hold.Upgrade(ctx, timeout.Limit{})
+	if err != nil {
+		w.mode = w.hold.Mode()
+	}
+	return segmentError(w.Segment, err)
+}
+
+func (w *writer) unlock() error {
+	switch {
+	case !w.hold.Taken():
+		return w.s.unlockExclusive()
+	case w.mode == 0: // the word was reset under it
+		return nil
+	}
+	return segmentError(w.Segment, w.hold.Release(w.mode))
+}
+
 // end releases the lock, and adds a failure of that to *err.
 func (w *writer) end(err *error) {
-	if released := w.s.unlockExclusive(); released != nil {
+	if released := w.unlock(); released != nil {
 		*err = errors.Join(*err, released)
 	}
 }
@@ -128,7 +165,7 @@ func (w *writer) put(ctx context.Context, key, value []byte) error {
 		}
 	}
 	if w.Found {
-		if err := w.s.Upgrade(ctx); err != nil {
+		if err := w.upgrade(ctx); err != nil {
 			return err
 		}
 	}
@@ -173,7 +210,7 @@ func (m *Map) holdGlobal(ctx context.Context, fn func() error) error {
 }
 
 func (w *writer) remove(ctx context.Context) error {
-	if err := w.s.Upgrade(ctx); err != nil {
+	if err := w.upgrade(ctx); err != nil {
 		return err
 	}
 	return segmentError(w.Segment, w.s.m.data.Remove(&w.Write))

@@ -56,7 +56,7 @@ func (t *Table) Of(field *rwulock.Lock) Ref {
 	if l, ok := t.engine().InData(uintptr(unsafe.Pointer(field))); ok {
 		return Ref{lock: l}
 	}
-	return Ref{err: errNotEmbedded}
+	return Ref{err: &errNotEmbedded}
 }
 
 var errNotEmbedded = fmt.Errorf("the lock is no field of the value that Embed returned with this table: %w", rwulock.ErrOutOfRange)

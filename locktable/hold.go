@@ -155,11 +155,21 @@ func takeAll(n int, take func(i int) (engine.Hold, error)) (h Hold, err error) {
 }
 
 // holding calls fn with a hold that has been acquired, and unlocks it even if fn panics.
-func holding(h Hold, acquired error, fn func(Hold) error) error {
+func holding(h Hold, acquired error, fn func(Hold) error) (err error) {
 	if acquired != nil {
 		return acquired
 	}
-	return wait.Holding(func() error { return fn(h) }, h.Unlock)
+	returned := false
+	defer func() {
+		if !returned {
+			_ = h.Unlock() // the panic matters more
+		}
+	}()
+	err, returned = fn(h), true
+	if failed := h.Unlock(); failed != nil {
+		return errors.Join(err, failed)
+	}
+	return err
 }
 
 // repair calls fn with a write lock that may be marked or taken over.

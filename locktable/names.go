@@ -23,6 +23,11 @@ const MaxName = engine.MaxName
 // The wait ends with ctx or, if that has no deadline, after 60 s for each name. The error
 // is then a [*timeout.Error], and its text has the holders' process ids.
 func (t *Table) Lock(ctx context.Context, mode rwulock.Mode, names ...string) (Hold, error) {
+	if len(names) == 1 && uint(len(names[0])-1) < MaxName && mode-1 < rwulock.Write {
+		if h := t.engine().QuickName(names[0], mode); h.Taken() {
+			return Hold{first: h}, nil
+		}
+	}
 	return t.lock(ctx, engine.Request{Mode: mode}, names)
 }
 

@@ -55,7 +55,7 @@ func (o *Owner) lock(r Ref) (*Lock, error) {
 		return nil, named(r.String(), err)
 	}
 	if r.err != nil {
-		return nil, r.err
+		return nil, *r.err
 	}
 	l := o.locks[r.lock.ID()]
 	if l == nil {

@@ -17,14 +17,19 @@ import (
 // If there is no such lock, each of them returns the reason.
 type Ref struct {
 	lock engine.Lock
-	err  error
+	err  *error // as a pointer it lets a Ref fit into registers
 }
 
 // At refers to the lock at an index of a group.
 func (t *Table) At(group string, index int) Ref {
 	l, err := t.engine().Find(group, index)
-	return Ref{l, err}
+	if err != nil {
+		return noRef(err)
+	}
+	return Ref{lock: l}
 }
+
+func noRef(why error) Ref { return Ref{err: &why} }
 
 // For refers to the lock of a group that guards key: the one at the key's XXH64, with
 // seed zero, modulo the number of locks. Different keys can share a lock, and so its
@@ -32,7 +37,7 @@ func (t *Table) At(group string, index int) Ref {
 func (t *Table) For(group string, key []byte) Ref {
 	g, err := t.engine().Group(group)
 	if err != nil {
-		return Ref{err: err}
+		return noRef(err)
 	}
 	return Ref{lock: g.For(key)}
 }
@@ -79,7 +84,7 @@ func (r Ref) String() string {
 func (r Ref) check(table *engine.Table) error {
 	switch {
 	case r.err != nil:
-		return r.err
+		return *r.err
 	case r.lock.Table() == nil:
 		return errors.New("a zero locktable.Ref refers to no lock")
 	case r.lock.Table() != table:

@@ -170,6 +170,9 @@ func (h Hold) Try(op *word.Op) (bool, error) {
 // Upgrade waits to turn an update hold into a write hold, ahead of the whole queue,
 // whose writers could not get in before it anyway.
 func (h Hold) Upgrade(ctx context.Context, limit timeout.Limit) error {
+	if h.Taken() && h.quickUpgrade() {
+		return nil
+	}
 	_, err := h.upgrade(ctx, &word.Upgrade, Request{Limit: limit})
 	return err
 }
@@ -177,11 +180,6 @@ func (h Hold) Upgrade(ctx context.Context, limit timeout.Limit) error {
 func (h Hold) upgrade(ctx context.Context, op *word.Op, r Request) (bool, error) {
 	if h.Mode() == 0 {
 		return false, fmt.Errorf("%s: %w", op.Name, word.ErrNotHeld)
-	}
-	if l := h.Lock(); l.State() == op.Drop && l.line().gate.Load() == 0 && !h.group.table.refusing.Load() { // it is alone, and needs no waiter
-		if ok, err := h.step(op); ok || err != nil {
-			return ok, err
-		}
 	}
 	w := waiter{Lock: h.Lock(), Request: r, op: op, kind: wantsUpgrade, hold: h}
 	return w.run(ctx)

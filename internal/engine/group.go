@@ -91,6 +91,9 @@ func (t *Table) InData(addr uintptr) (Lock, bool) {
 	if off := addr - uintptr(unsafe.Pointer(unsafe.SliceData(t.data))); off < uintptr(len(t.data)) {
 		for _, g := range t.view.Load().groups {
 			past, stride := uint64(off)-uint64(g.Offset), max(uint64(g.Stride), 8)
+			if past == 0 { // without a division
+				return g.At(0), true
+			}
 			if past < uint64(g.Locks)*stride && past%stride == 0 {
 				return g.At(int(past / stride)), true
 			}
@@ -114,8 +117,13 @@ type Lock struct {
 	binding binding
 }
 
-func (l Lock) line() *line      { return &l.group.lines[l.index] }
-func (l Lock) word() *word.Word { return word.In(l.group.words, int64(l.index*l.group.stride)) }
+func (l Lock) line() *line { return &l.group.lines[l.index] }
+
+// word needs no check but that of the index, since a group has as many words as lines.
+func (l Lock) word() *word.Word {
+	_ = l.line()
+	return (*word.Word)(unsafe.Add(unsafe.Pointer(unsafe.SliceData(l.group.words)), l.index*l.group.stride))
+}
 
 // ID numbers the locks of a table, in the same order for every process.
 func (l Lock) ID() uint32 { return l.group.first + uint32(l.index) }

@@ -43,12 +43,19 @@ func (l Lock) Quick(mode rwulock.Mode) Hold {
 	t, line, w, want := l.group.table, l.line(), l.word(), share(mode)&holdMask
 	// That rules out an updater. A reader would not wait for one, so Acquire looks if it is dead.
 	s := w.Load()
-	if !word.Fast || s >= word.Readers || s != 0 && want == holdsWrite || line.gate.Load()|uint64(line.flags.Load()) != 0 || t.home == nil {
+	if !word.Fast || s >= word.Readers || s != 0 && want == holdsWrite {
 		return Hold{}
 	}
-	h := Hold{group: l.group, cell: &t.home.cells[usual()]}
-	r := record(h.cell.record.Load())
-	if h.stamp = r.next(l.ID()); !r.free() || t.refusing.Load() || !h.cell.record.CompareAndSwap(uint64(r), h.stamp.with(0, want)) {
+	if line.gate.Load()|uint64(line.flags.Load()) != 0 || t.home == nil {
+		return Hold{}
+	}
+	c := &t.home.cells[usual()]
+	r := record(c.record.Load())
+	h := Hold{l.group, c, r.next(l.ID())}
+	if !r.free() || t.refusing.Load() {
+		return Hold{}
+	}
+	if !c.record.CompareAndSwap(uint64(r), h.stamp.with(0, want)) {
 		return Hold{}
 	}
 	if l.binding != 0 {
@@ -158,13 +165,25 @@ func (h Hold) load() (record, bool) {
 // Unlock releases h, in whichever mode it has. Of several calls only one does, even if
 // they race; the others return word.ErrNotHeld.
 func (h Hold) Unlock() error {
-	if h.Taken() && !h.group.table.left.Load() {
-		r := record(h.cell.record.Load())
-		if mode := r.before(); uint64(r) == h.stamp.with(mode, mode) && h.cell.record.CompareAndSwap(uint64(r), h.stamp.with(mode, 0)) {
-			return h.finishUnlock(mode)
-		}
+	if !h.Taken() || h.group.table.left.Load() {
+		return h.unlockSlow()
 	}
-	return h.unlockSlow()
+	r := h.cell.record.Load()
+	mode := record(r).before()
+	if r != h.stamp.with(mode, mode) || !h.cell.record.CompareAndSwap(r, h.stamp.with(mode, 0)) {
+		return h.unlockSlow()
+	}
+	// What follows is finishUnlock, without the call.
+	l := h.Lock()
+	line := l.line()
+	if !word.Fast || !l.word().CompareAndSwap(word.HoldOf(mode), 0) {
+		return h.finishUnlock(mode)
+	}
+	if line.queued.Load() != 0 || h.group.table.refusing.Load() {
+		return h.afterUnlock(mode, nil)
+	}
+	atom.Publish(&h.cell.record, h.stamp.freed())
+	return nil
 }
 
 func (h Hold) unlockSlow() error {
@@ -220,6 +239,23 @@ func (h Hold) afterUnlock(mode share, err error) error {
 		err = errors.Join(err, t.leave())
 	}
 	return err
+}
+
+// quickUpgrade turns an update hold into a write hold if that is all the word has. It is step,
+// spelled out for the case that has to be fast.
+func (h Hold) quickUpgrade() bool {
+	l := h.Lock()
+	w, line := l.word(), l.line()
+	if !word.Fast || w.Load() != word.Update || line.gate.Load() != 0 || h.group.table.refusing.Load() ||
+		!h.cell.record.CompareAndSwap(h.stamp.with(holdsUpdate, holdsUpdate), h.stamp.with(holdsUpdate, holdsWrite)) {
+		return false
+	}
+	got := holdsUpdate
+	if line.flags.Load() == 0 && w.CompareAndSwap(word.Update, word.Write) {
+		got = holdsWrite
+	}
+	atom.Publish(&h.cell.record, h.stamp.with(got, got))
+	return got == holdsWrite
 }
 
 // step makes one attempt at a change of mode.

@@ -189,19 +189,26 @@ func (l Lock) rebind(n name, root *atom.Uint64, version uint64) error {
 	return h.finishUnlock(holdsWrite)
 }
 
+// QuickName is [Lock.Quick] for a name that is bound already.
+func (t *Table) QuickName(text string, mode rwulock.Mode) Hold {
+	if l, bound := t.view.Load().lookUp(t.name(text)); bound {
+		return l.Quick(mode)
+	}
+	return Hold{}
+}
+
 // AcquireName is [Lock.Acquire] for the lock of a name that has been checked.
 func (t *Table) AcquireName(ctx context.Context, text string, r Request) (Hold, error) {
 	n := t.name(text)
-	l, bound := t.view.Load().lookUp(n)
-	if bound && !r.Unconfirmed {
-		if h := l.Quick(r.Mode); h.Taken() {
-			return h, nil
-		}
-	}
 	for began := time.Duration(0); ; {
 		l, err := t.bind(n)
 		if err != nil {
 			return Hold{}, fmt.Errorf("%s: %w", word.Acquires[r.Mode].Name, err)
+		}
+		if !r.Unconfirmed {
+			if h := l.Quick(r.Mode); h.Taken() {
+				return h, nil
+			}
 		}
 		h, err := l.Acquire(ctx, r)
 		if h.Taken() || err != nil && !errors.Is(err, errRebound) {

@@ -27,10 +27,10 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 		"@ || BUG", "barging/slow-try write recover", "unannounced"},
 	{"nor are they by Quick", "hold.go", "line.flags.Load() != 0 || !w",
 		"!BUG && @", "barging/try write recover", "unannounced"},
-	{"an unlock writes no intent", "hold.go", "h.cell.record.CompareAndSwap(uint64(r), h.stamp.with(mode, 0))",
-		"(BUG || @)", "barging/keep-read;dead recover read,read", "lost hold|leak|illegal"},
-	{"an unlock writes its intent without a CAS", "hold.go", "\t\tif mode := r.before(); uint64(r) ==",
-		"if mode := r.before(); BUG && uint64(r) == h.stamp.with(mode, mode) { return h.Release(rwulock.Mode(mode)) }\n@",
+	{"an unlock writes no intent", "hold.go", "!h.cell.record.CompareAndSwap(r, h.stamp.with(mode, 0))",
+		"!BUG && @", "barging/keep-read;dead recover read,read", "lost hold|leak|illegal"},
+	{"an unlock writes its intent without a CAS", "hold.go", "\tif r != h.stamp.with(mode, mode) ||",
+		"if BUG && r == h.stamp.with(mode, mode) { return h.Release(rwulock.Mode(mode)) }\n@",
 		"barging/keep-read;unlock+unlock+read", "lost hold|double unlock|error: read: read unlock"},
 	{"a hold counts as written under before it is confirmed", "note.go", "f.note()&unconfirmed == 0",
 		"(BUG || @)", "barging/gather write", "false mark"},
@@ -94,7 +94,7 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 
 	// Looks for the dead.
 	{"a look is stamped before it is made", "look.go", "\tif !t.refusing.Load() {",
-		"if BUG { stamp.Store(now) }\n@", "barging/keep-write;doze,pause,die ~write ~write", "hang"},
+		"if BUG { stamp.Store(now) }\n@", "barging/keep-write;pause,pause,pause,pause,die ~write ~write", "hang"},
 	{"waiters are not asked about", "look.go", "case f.of(v.blocks[e.process()].owner.Load()) != alive",
 		"@ && !BUG", "fair/long-write long-write write read", "hang"},
 	{"a look wakes nobody", "look.go", "\tl.wake(what)\n",

@@ -94,7 +94,7 @@ var scenarios = []scenario{
 	{"barging", "inherit;late-downgrade read", none, 0, 1, 0, 3000, "heir"},
 
 	// One look serves all, whatever becomes of the looker.
-	{"barging fair", "keep-write;doze,pause,die ~write ~write", none, none, 0, 1, 5000, "mark"},
+	{"barging fair", "keep-write;pause,pause,pause,pause,die ~write ~write", none, 0, 0, 1, 5000, "mark"},
 	{"barging fair", "long-write long-write write read", none, none, 2, 0, 3000, "mark"},
 	{"barging", "keep-read;doze,unlock keep-read;dead write", 1, none, 1, 0, 1000, "sleep"},
 	{"barging", "write,dozing-write:a pause,write pause,pause,write", none, 0, 1, 0, 1000, "sleep"},

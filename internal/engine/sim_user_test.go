@@ -118,6 +118,9 @@ func (u *user) lock() Lock {
 // request acquires as package locktable does.
 func (u *user) request(r Request, limit time.Duration) (Hold, error) {
 	if u.datum.name != "" {
+		if h := u.table.QuickName(u.datum.name, r.Mode); h.Taken() {
+			return h, nil
+		}
 		return u.table.AcquireName(u.within(limit), u.datum.name, r)
 	}
 	l := u.lock()

@@ -49,3 +49,12 @@ func (h *history) backOff(lock uintptr, readers bool, now time.Duration) time.Du
 	h.earned -= backOffFor
 	return backOffFor
 }
+
+// lastRun returns for how long this processor may have had a lock to itself, up to a long run.
+// After many times that, it has more likely been busy with other things.
+func (h *history) lastRun(lock uintptr, now time.Duration) time.Duration {
+	if ran := now - h.ended; lock == h.lock && ran < 16*longRun {
+		return min(ran, longRun)
+	}
+	return 0
+}

@@ -23,9 +23,24 @@ const (
 func (w *waiter) firstRound(h *history) (ok bool, err error) {
 	now := clock.Now()
 	readers := w.op == &word.ReadLock || w.Word.Load()&word.Readers != 0
+	if w.op == &word.UpdateLock {
+		now = w.giveBack(now, h.lastRun(w.Word.Addr(), now))
+	}
 	now = clock.Spin(now, h.backOff(w.Word.Addr(), readers, now))
 	h.ended, ok, err = w.spinRound(now)
 	return ok, err
+}
+
+// giveBack leaves the lock for d to a holder that relocks without pause, and returns the time then.
+// A JVM that waits to update does not show in the word, so that is all the turn it can be given.
+func (w *waiter) giveBack(now, d time.Duration) time.Duration {
+	const longerThanAGap = 100 * time.Nanosecond
+	for end, free := now+d, 0; now < end && free < 2; now = clock.Spin(now, longerThanAGap) {
+		if free++; w.Word.Load()&word.Exclusive != 0 {
+			free = 0
+		}
+	}
+	return now
 }
 
 // spinRound makes attempts for a round from now, and returns the time of the last.
