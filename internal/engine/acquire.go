@@ -78,7 +78,7 @@ func (l Lock) acquire(ctx context.Context, r Request) (Hold, error) {
 
 // inherit readies a hold that was taken over for its repair.
 func (h Hold) inherit(ctx context.Context, r Request) (Hold, error) {
-	if h.Mode() == rwulock.Update {
+	if r.onlyMarked = false; h.Mode() == rwulock.Update {
 		if ok, err := h.upgrade(ctx, &word.Upgrade, r); !ok {
 			return Hold{}, errors.Join(err, h.Abandon(true))
 		}

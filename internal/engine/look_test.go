@@ -1,3 +1,5 @@
+//go:build !seglock_sim
+
 package engine
 
 import (

@@ -89,6 +89,7 @@ var scenarios = []scenario{
 	{"open", "keep-update;dead force keep-read;unlock", 3, 3, 1, 0, 1000, "force"},
 	{"open side", "take-over take-over keep-write;dead", 2, 2, 1, 0, 1000, "repair"},
 	{"open side", "mending;write mending;read keep-write;dead java-read", none, none, 1, 0, 3000, "repair"},
+	{"side", "mending;update keep-update;dead java-read", none, 0, 1, 0, 1000, "repair"},
 	{"barging open", "inherit;write write", none, 0, 1, 0, 2000, "heir"},
 	{"barging", "inherit;upgrade+read read keep-read;dead", none, none, 1, 0, 3000, "heir"},
 	{"barging", "inherit;late-downgrade read", none, 0, 1, 0, 3000, "heir"},
