@@ -66,7 +66,8 @@ func (o AutoRepairOptions) watch(ctx context.Context, path string) (err error) {
 }
 
 // AutoRepair is the function [AutoRepair] for a map from [OpenTracked]. It also ends when m
-// is closed, so give it a goroutine. While m is open, [ProofOffline] cannot be had.
+// is closed, so give it a goroutine. While m is open, [ProofOffline] cannot be had. The logger of
+// [Map.Table] hears of each repair.
 func (m *Map) AutoRepair(ctx context.Context, o AutoRepairOptions) error {
 	if m.tracker == nil {
 		return fmt.Errorf("%w: only a map from OpenTracked can repair itself", errors.ErrUnsupported)
@@ -80,9 +81,33 @@ func (m *Map) AutoRepair(ctx context.Context, o AutoRepairOptions) error {
 			}
 		}
 	}()
+	report := o.Report
+	o.Report = func(r *RepairReport, err error) {
+		if m.logRepair(r, err); report != nil {
+			report(r, err)
+		}
+	}
 	err := AutoRepair(open, m.file.Path(), o)
 	if ctx.Err() == nil && open.Err() != nil {
 		return context.Cause(open)
 	}
 	return err
+}
+
+func (m *Map) logRepair(r *RepairReport, err error) {
+	logger := (*engine.Table)(m.Table()).Logger()
+	if logger == nil {
+		return
+	}
+	for _, l := range r.Locks {
+		id := rescue.SegmentID(l.Segment)
+		if lock := fmt.Sprintf("%s[%d]", id.Group, id.Index); l.Left == "" {
+			logger.Info("repaired", "lock", lock, "proof", l.Proof, "lost", l.Lost)
+		} else {
+			logger.Error("repair failed", "lock", lock, "error", l.Why)
+		}
+	}
+	if err != nil {
+		logger.Error("repair failed", "error", err)
+	}
 }

@@ -56,7 +56,7 @@ func OpenTracked(ctx context.Context, path string) (*Map, error) {
 }
 
 // Table returns the side table of a map from [OpenTracked], and otherwise nil. It
-// is closed with the map.
+// is closed with the map. Its SetLogger method gives the map a logger.
 func (m *Map) Table() *locktable.Table {
 	if m.tracker == nil {
 		return nil

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io/fs"
+	"log/slog"
 
 	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/mapped"
@@ -37,8 +38,9 @@ type Config struct {
 	// also while others use it, and the file may have more. A group cannot change once it
 	// exists. A table has up to 4,096 of them, with 1,048,576 locks in all.
 	Groups []Group
-	// Owners limits nothing, since a table grows as needed. It may be up to 65,536, and
-	// is kept in a new file only for [Table.Config] to return.
+	// Owners may be up to 65,536, and is kept in a new file only for [Table.Config] to return.
+	//
+	// Deprecated: It limits nothing, since a table grows as needed.
 	Owners int
 	// Mode is the permissions of a new file, whatever the umask. Even a read lock is a
 	// write to the file, so 0660 or 0666 shares a table between Unix users. Zero means
@@ -47,8 +49,13 @@ type Config struct {
 	Mode fs.FileMode
 	// Repair, if set, takes the place of [ErrInconsistent]: an acquire that finds its
 	// lock marked first calls Repair under the write lock, with the lock's name. That of
-	// a group's lock is like "accounts[7]". Repair should make the guarded data whole,
-	// and may do nothing if that is safe elsewhere. It must not take the same lock.
+	// a group's lock is like "accounts[7]". [DamageOf] has its index, and who died. Repair
+	// should make the guarded data whole, and may do nothing if that is safe elsewhere.
+	//
+	// It may take other locks of the table, if it passes its context on. One that is marked too
+	// is repaired first, and that call in turn gets the first lock at once. If another goroutine
+	// or process is repairing it, the acquire fails. Return that error, and Repair is called
+	// again. So two repairs never deadlock. It should take all its locks before it writes.
 	//
 	// If it returns nil the mark is cleared and the acquire goes on. Otherwise the
 	// acquire fails with its error and ErrInconsistent, and the next one calls it again.
@@ -59,7 +66,25 @@ type Config struct {
 	// On a word that outsiders share, the acquire takes over the lock of a tracked writer that
 	// is proven dead, as [Ref.Repair] does.
 	Repair func(ctx context.Context, name string) error `json:"-"`
+	// Logger is as for [Table.SetLogger], and also hears what opening the table finds.
+	Logger *slog.Logger `json:"-"`
 }
+
+// Damage is what a call of [Config.Repair] is about.
+type Damage struct {
+	// Name is the lock's name, as the function gets it.
+	Name string
+	// Group and Index say which lock of a group it is. For one by name, Group is empty. In a
+	// slice from [EmbedSlice], Group is the path of the lock's field and Index is the row.
+	Group string
+	Index int
+	// PID is the process that died, in its own PID namespace. It is zero if that is not known,
+	// as after a restart of the machine.
+	PID int
+}
+
+// DamageOf takes the context of a call of [Config.Repair]. For any other it returns the zero Damage.
+func DamageOf(ctx context.Context) Damage { return Damage(engine.DamageOf(ctx)) }
 
 // A Group is a named array of locks that behave alike.
 type Group struct {
@@ -79,7 +104,7 @@ type Group struct {
 
 // options checks c, and fills in its defaults.
 func (c Config) options(beside bool) (o engine.Options, err error) {
-	o = engine.Options{Create: true, Beside: beside, Owners: c.Owners, Mode: c.Mode, Repair: c.Repair}
+	o = engine.Options{Create: true, Beside: beside, Owners: c.Owners, Mode: c.Mode, Repair: c.Repair, Logger: c.Logger}
 	if err := mapped.CheckMode(c.Mode); err != nil {
 		return o, fmt.Errorf("%w: %w", ErrConfig, err)
 	}

@@ -9,7 +9,8 @@
 // Any goroutine may call these. There are three ways to say which lock is meant:
 //
 //   - By name, with [Table.Lock]. Names need no definition.
-//   - By its field in a struct of your own that lies in a mapped file, with [Embed].
+//   - By its field in a struct of your own that lies in a mapped file, with [Embed] or, for a
+//     size that is chosen at run time, [EmbedSlice].
 //   - By index in a [Group], with [Table.At]. A group can be fair, or shared with JVMs.
 //
 // Each lock is Chronicle Map's 8-byte word, with the modes of package rwulock. An [Owner]
@@ -29,6 +30,6 @@
 // record of each hold. [Group.Outsiders] admits outsiders too, which are JVMs and plain
 // [rwulock.Lock]s. Then only the read locks and waits that a dead process's records prove
 // are undone, and in a side table only if some process has had it open ever since the
-// death. Whatever else it may have left is a suspect, which [Table.Status] lists and
-// [Table.Force] takes off.
+// death. Whatever else it may have left is a suspect, which [Table.Status] lists. [Table.Force]
+// takes it off, and [Ref.Repair] takes over the lock of a writer that is proven dead.
 package locktable

@@ -134,24 +134,47 @@ func confirm(holds []engine.Hold) {
 	}
 }
 
-// takeAll takes n locks in turn, or none. They are to be taken unconfirmed.
-func takeAll(n int, take func(i int) (engine.Hold, error)) (h Hold, err error) {
-	var taken []engine.Hold
-	defer func() { // also if a repair function panics
-		if len(taken) < n {
-			err = errors.Join(err, unlockAll(taken))
-		}
-	}()
-	for i := range n {
-		one, err := take(i)
-		if !one.Taken() {
-			return Hold{}, err
-		}
-		taken = append(taken, one)
+// takeAll takes n locks in turn, or none.
+func takeAll(n int, r engine.Request, take func(i int, r engine.Request) (engine.Hold, error)) (Hold, error) {
+	taken := make([]engine.Hold, n)
+	ok, err := inTurn(n, r, func(i int, r engine.Request) (ok bool, err error) {
+		taken[i], err = take(i, r)
+		return taken[i].Taken(), err
+	}, func(i int) error { return taken[i].Unlock() })
+	if !ok {
+		return Hold{}, err
 	}
-	h = Hold{taken[0], &several{holds: taken}}
 	confirm(taken)
-	return h, nil
+	return Hold{taken[0], &several{holds: taken}}, nil
+}
+
+// inTurn takes n locks unconfirmed, or none. One that needs a repair gets it while none of the
+// others is held, since the repair may want them.
+func inTurn(n int, r engine.Request, take func(i int, r engine.Request) (bool, error), release func(i int) error) (bool, error) {
+	r.Unconfirmed = true
+	for i := 0; i < n; i++ {
+		r.Holding = i > 0
+		ok, err := take(i, r)
+		if ok {
+			continue
+		}
+		var failed error
+		for j := i - 1; j >= 0; j-- {
+			failed = errors.Join(failed, release(j))
+		}
+		if !r.Holding || failed != nil || !errors.Is(err, ErrInconsistent) {
+			return false, errors.Join(err, failed)
+		}
+		r.Holding = false
+		if ok, err = take(i, r); !ok {
+			return false, err
+		}
+		if err := release(i); err != nil {
+			return false, err
+		}
+		i = -1
+	}
+	return true, nil
 }
 
 // holding calls fn with a hold that has been acquired, and unlocks it even if fn panics.

@@ -21,7 +21,7 @@ const MaxName = engine.MaxName
 // block each other, and one that nobody holds, wants or has marked takes no room.
 //
 // The wait ends with ctx or, if that has no deadline, after 60 s for each name. The error
-// is then a [*timeout.Error], and its text has the holders' process ids.
+// is then a [*timeout.LockError], which has the holders' process ids, around a [*timeout.Error].
 func (t *Table) Lock(ctx context.Context, mode rwulock.Mode, names ...string) (Hold, error) {
 	if len(names) == 1 && uint(len(names[0])-1) < MaxName && mode-1 < rwulock.Write {
 		if h := t.engine().QuickName(names[0], mode); h.Taken() {
@@ -73,8 +73,7 @@ func (t *Table) lock(ctx context.Context, r engine.Request, names []string) (Hol
 	sorted := slices.Clone(names)
 	slices.Sort(sorted)
 	sorted = slices.Compact(sorted)
-	r.Unconfirmed = true
-	return takeAll(len(sorted), func(i int) (engine.Hold, error) { return t.lockOne(ctx, r, sorted[i]) })
+	return takeAll(len(sorted), r, func(i int, r engine.Request) (engine.Hold, error) { return t.lockOne(ctx, r, sorted[i]) })
 }
 
 func (t *Table) lockOne(ctx context.Context, r engine.Request, name string) (engine.Hold, error) {

@@ -60,6 +60,9 @@ func SidePath(foreign string) (string, error) {
 // those words is ever written there. The table holds the foreign file's shared
 // lock while it is open, as a JVM does, which keeps Chronicle's recovery out.
 //
+// It is for words that JVMs share, so a dead writer's lock stays held until a repair takes it
+// over. For data of your own use [Embed] or [EmbedSlice].
+//
 // A side table that is left over from an earlier file of that name is made anew. A new
 // one is open to whoever may use the foreign file. If that cannot be arranged for the
 // foreign file's owner, none is made, and the error is [io/fs.ErrPermission].

@@ -96,25 +96,22 @@ func (o *Owner) Hold(ctx context.Context, requests []Request, fn func() error) e
 		return cmp.Or(cmp.Compare(a.Lock.lock.ID(), b.Lock.lock.ID()), cmp.Compare(b.Mode, a.Mode))
 	})
 	requests = slices.CompactFunc(requests, func(a, b Request) bool { return a.Lock == b.Lock })
-	taken := 0
-	unlock := func() (err error) {
-		for ; taken > 0; taken-- {
-			err = errors.Join(err, requests[taken-1].Lock.unlockAny())
-		}
+	ok, err := inTurn(len(requests), engine.Request{}, func(i int, r engine.Request) (bool, error) {
+		r.Mode = requests[i].Mode
+		return requests[i].Lock.acquire(ctx, r)
+	}, func(i int) error { return requests[i].Lock.unlockAny() })
+	if !ok {
 		return err
 	}
-	return wait.Holding(func() error {
-		for _, r := range requests {
-			if _, err := r.Lock.acquire(ctx, engine.Request{Mode: r.Mode, Unconfirmed: true}); err != nil {
-				return err
-			}
-			taken++
+	for _, r := range requests {
+		r.Lock.hold.Confirm()
+	}
+	return wait.Holding(fn, func() (err error) {
+		for _, r := range slices.Backward(requests) {
+			err = errors.Join(err, r.Lock.unlockAny())
 		}
-		for _, r := range requests {
-			r.Lock.hold.Confirm()
-		}
-		return fn()
-	}, unlock)
+		return err
+	})
 }
 
 // UnlockAll releases everything that the owner holds, latest first.

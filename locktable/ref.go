@@ -110,8 +110,7 @@ func (r Ref) acquire(ctx context.Context, request engine.Request, more []Ref) (H
 	}
 	slices.SortFunc(locks, func(a, b engine.Lock) int { return cmp.Compare(a.ID(), b.ID()) })
 	locks = slices.Compact(locks)
-	request.Unconfirmed = true
-	return takeAll(len(locks), func(i int) (engine.Hold, error) { return acquire(ctx, locks[i], request) })
+	return takeAll(len(locks), request, func(i int, r engine.Request) (engine.Hold, error) { return acquire(ctx, locks[i], r) })
 }
 
 func acquire(ctx context.Context, l engine.Lock, r engine.Request) (engine.Hold, error) {

@@ -3,6 +3,7 @@ package locktable
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"os/exec"
 
 	"github.com/seglock/seglock/internal/engine"
@@ -55,7 +56,7 @@ func (t *Table) Close() error { return t.engine().Close() }
 // was truncated.
 //
 // The users of a deleted table go on excluding each other. Once another file has taken
-// its name, the table closes itself within a second: waits end and acquires fail with
+// its name, the table closes itself within a second, or a few among hundreds of users: waits end and acquires fail with
 // ErrReplaced, and what is held can still be released.
 func (t *Table) Check() error { return t.engine().Check() }
 
@@ -70,15 +71,29 @@ func (t *Table) Inherit(cmd *exec.Cmd) error {
 	return named("pass a table on to a child", t.engine().Inherit(cmd))
 }
 
+// SetLogger has the table tell l what this process finds and does. Nil, the default, is silent.
+// Each record has the attribute "lock", and most have the "pid" of the process that died:
+//
+//	WARN   process died              "held" is a mode, or "nothing" for a wait
+//	WARN   lock marked inconsistent
+//	INFO   lock recovered            "suspect" says that something is left for a repair
+//	INFO   repaired
+//	ERROR  repair failed             with the "error"
+//	WARN   wait ran out              with "wanted", "waited" and the ids of the "holders"
+//
+// A death is logged by the one process that recovers from it.
+func (t *Table) SetLogger(l *slog.Logger) { t.engine().SetLogger(l) }
+
 // Recover undoes what dead processes have left, and returns when that is done.
 // Opening a table and waiting for its locks do this too, so few programs need it.
 func (t *Table) Recover(ctx context.Context) error { return named("recover", t.engine().Recover(ctx)) }
 
 // Force takes off a lock's word everything that no living user of this table has:
-// what dead processes left, and the holds and waits of outsiders, except for keep.
-// It does so only if the word still is as shown, and reports whether it was. The
-// caller vouches that keep, usually zero, is all that living outsiders have. The group
-// and index are as in [Status].
+// what dead processes left, and the holds and waits of outsiders. It does so only if the
+// word still is as shown, and reports whether it was. The group and index are as in [Status].
+//
+// The table cannot tell a living outsider from a dead one. If you know of one, give its
+// part of the word as keep, which then stays. Otherwise give zero.
 //
 // If that ends a write or update hold, the lock is marked inconsistent, except in
 // a table from [Beside]. Outsiders see no mark; [Ref.Repair] keeps them out.

@@ -27,3 +27,18 @@ func (e *Error) Error() string {
 
 // Unwrap returns e.Err.
 func (e *Error) Unwrap() error { return e.Err }
+
+// A LockError is an [Error] from a lock table or a tracked map, which know more.
+type LockError struct {
+	// Lock is the lock's name. That of a group's lock is like "accounts[7]".
+	Lock string
+	// Holders are the ids of the tracked processes that were in the way.
+	Holders []int
+	// Err wraps the Error.
+	Err error
+}
+
+func (e *LockError) Error() string { return e.Err.Error() }
+
+// Unwrap returns e.Err.
+func (e *LockError) Unwrap() error { return e.Err }

@@ -1,14 +1,15 @@
-// Hashmap is a hash map in a mapped file, with a lock in each segment's header:
-// read to look up, update to search, upgrade to write. The map is in map.go. This
-// file has one process killed in the middle of an insert, and several others count the
-// same keys. Then it checks the result.
+// Hashmap is a hash map in a mapped file, with a lock in each bucket: read to look up, update
+// to search, upgrade to write. It grows while others use it. The map is in map.go. This file
+// has one process killed in the middle of an insert, and several others count the same keys.
+// Then it checks the result.
 //
-//	go run ./examples/hashmap
+//	go run ./examples/hashmap -buckets 32
 package main
 
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"log"
@@ -17,18 +18,23 @@ import (
 	"path/filepath"
 )
 
-const workers, keys, rounds = 4, 1000, 500
+const workers, keys, rounds = 4, 1000, 200
+
+var width = flag.Int("buckets", 32, "how many buckets the map begins with, and grows by")
 
 func main() {
 	log.SetFlags(0)
+	flag.Parse()
 	var err error
 	switch ctx := context.Background(); {
-	case len(os.Args) != 3:
-		err = run(ctx, os.Stdout)
-	case os.Args[1] == "victim":
-		err = dieInserting(ctx, os.Args[2])
+	case *width < 1:
+		err = errors.New("-buckets must be 1 or more")
+	case flag.Arg(0) == "victim":
+		err = dieInserting(ctx, flag.Arg(1))
+	case flag.Arg(0) == "worker":
+		err = work(ctx, flag.Arg(1))
 	default:
-		err = work(ctx, os.Args[2])
+		err = run(ctx, os.Stdout)
 	}
 	if err != nil {
 		log.Fatal("hashmap: ", err)
@@ -42,15 +48,15 @@ func run(ctx context.Context, out io.Writer) error {
 	}
 	defer os.RemoveAll(dir)
 	path := filepath.Join(dir, "counts.map")
-	if err := runWorkers(ctx, path); err != nil {
-		return err
-	}
-
-	m, err := openMap(ctx, path)
+	m, err := openMap(ctx, path, *width)
 	if err != nil {
 		return err
 	}
 	defer m.close()
+	if err := runWorkers(ctx, path); err != nil {
+		return err
+	}
+
 	var total uint64
 	for key := range uint64(keys) {
 		count, _, err := m.get(ctx, key)
@@ -64,7 +70,7 @@ func run(ctx context.Context, out io.Writer) error {
 	}
 	fmt.Fprintf(out, "%d processes made %d updates to %d keys, and none was lost.\n", workers, total, keys)
 	entries, err := m.len(ctx)
-	fmt.Fprintf(out, "With the key that a killed writer had not yet counted, the map has %d.\n", entries)
+	fmt.Fprintf(out, "With the key that a killed writer had not yet counted, the map has %d, in %d buckets.\n", entries, m.size())
 	return err
 }
 
@@ -90,7 +96,7 @@ func runWorkers(ctx context.Context, path string) error {
 
 // dieInserting is killed while it holds a write lock.
 func dieInserting(ctx context.Context, path string) error {
-	m, err := openMap(ctx, path)
+	m, err := openMap(ctx, path, *width)
 	if err != nil {
 		return err
 	}
@@ -107,7 +113,7 @@ func dieInserting(ctx context.Context, path string) error {
 
 // work counts every key, and looks it up while the others change it.
 func work(ctx context.Context, path string) error {
-	m, err := openMap(ctx, path)
+	m, err := openMap(ctx, path, *width)
 	if err != nil {
 		return err
 	}

@@ -20,34 +20,24 @@ func TestMain(m *testing.M) {
 func TestProcessesLoseNoUpdate(t *testing.T) {
 	var out strings.Builder
 	require.NoError(t, run(t.Context(), &out))
-	require.Equal(t, "4 processes made 2000000 updates to 1000 keys, and none was lost.\n"+
-		"With the key that a killed writer had not yet counted, the map has 1001.\n", out.String())
+	require.Equal(t, "4 processes made 800000 updates to 1000 keys, and none was lost.\n"+
+		"With the key that a killed writer had not yet counted, the map has 1001, in 96 buckets.\n", out.String())
 }
 
-func TestFullSegmentRefusesOnlyNewKeys(t *testing.T) {
-	m, err := openMap(t.Context(), filepath.Join(t.TempDir(), "map"))
+func TestTheFirstToOpenChoosesTheWidth(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "map")
+	first, err := openMap(t.Context(), path, 1)
 	require.NoError(t, err)
-	defer m.close()
-
-	var same []uint64
-	for key := uint64(0); len(same) <= slotsPerSegment; key++ {
-		if m.segmentFor(key) == m.segmentFor(0) {
-			same = append(same, key)
-		}
-	}
-	fitting, extra := same[:slotsPerSegment], same[slotsPerSegment]
-	for _, key := range fitting {
-		require.NoError(t, m.add(t.Context(), key, key))
-	}
-	require.ErrorIs(t, m.add(t.Context(), extra, 1), errFull)
-	_, found, err := m.get(t.Context(), extra)
+	defer first.close()
+	second, err := openMap(t.Context(), path, 5)
 	require.NoError(t, err)
-	require.False(t, found)
+	defer second.close()
 
-	for _, key := range fitting {
-		require.NoError(t, m.add(t.Context(), key, 1))
-		value, _, err := m.get(t.Context(), key)
-		require.NoError(t, err)
-		require.Equal(t, key+1, value)
+	for key := range uint64(slotsPerBucket + 1) {
+		require.NoError(t, second.add(t.Context(), key, key))
 	}
+	value, found, err := first.get(t.Context(), slotsPerBucket)
+	require.NoError(t, err)
+	require.True(t, found && value == slotsPerBucket)
+	require.Equal(t, 2, first.size())
 }

@@ -259,25 +259,27 @@ func (m *File) Remove(w *Write) error {
 	return nil
 }
 
-// ChangeNumber gives a value of 4 or 8 bytes what fn makes of it, and returns what it
-// was. The caller holds the write lock, but Java's atomic methods on a value interface
+// ChangeNumber gives the 4 or 8 bytes at an offset of a value what fn makes of them, and returns
+// what they were. The caller holds the write lock, but Java's atomic methods on a value interface
 // take none, so fn may be called again.
-func (m *File) ChangeNumber(e *Entry, hash uint64, fn func(int64) int64) (old int64, err error) {
+func (m *File) ChangeNumber(e *Entry, hash uint64, offset, size int64, fn func(int64) int64) (old int64, err error) {
 	if err := m.Back(e); err != nil {
 		return 0, err
 	}
-	value := e.Value()
+	value := e.Value()[offset : offset+size]
 	if !m.Flyweight() {
-		var b [8]byte
+		var room [64]byte
+		changed := append(room[:0], e.Value()...)
 		old = number(value)
-		m.Store(e, hash, nil, binary.LittleEndian.AppendUint64(b[:0], uint64(fn(old)))[:len(value)])
+		copy(changed[offset:offset+size], binary.LittleEndian.AppendUint64(make([]byte, 0, 8), uint64(fn(old))))
+		m.Store(e, hash, nil, changed)
 		return old, nil
 	}
-	if at := e.tier.at + m.chunkAt(e.chunk) + e.size - m.checksumSize(); at%int64(len(value)) != 0 {
-		return 0, fmt.Errorf("%w: the value is not aligned to its %d bytes, so it cannot be changed atomically", errors.ErrUnsupported, len(value))
+	if at := e.tier.at + m.chunkAt(e.chunk) + e.size - m.checksumSize() - int64(len(e.Value())) + offset; at%size != 0 {
+		return 0, fmt.Errorf("%w: the value is not aligned to its %d bytes, so it cannot be changed atomically", errors.ErrUnsupported, size)
 	}
 	for {
-		if len(value) == 4 {
+		if size == 4 {
 			old = int64(int32(load32(value, 0)))
 		} else {
 			old = int64(load64(value, 0))

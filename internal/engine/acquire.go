@@ -23,7 +23,11 @@ type Request struct {
 	// Unconfirmed leaves [Hold.Confirm] to the caller.
 	Unconfirmed bool
 
+	// Holding says that the caller has other locks, which a repair may need. So none is run.
+	Holding bool
+
 	onlyMarked bool // give up with errRepaired once it is not
+	brief      bool // its limit is not the caller's
 }
 
 func (r *Request) refusedFlags() uint32 {
@@ -51,9 +55,12 @@ func (l Lock) Acquire(ctx context.Context, r Request) (Hold, error) {
 }
 
 func (l Lock) acquireWhole(ctx context.Context, r Request) (Hold, error) {
+	if l.group.table.repair != nil && repairOf(ctx).holds(l) {
+		return l.standIn(r.Mode), nil
+	}
 	for {
 		h, err := l.acquire(ctx, r)
-		if l.group.table.repair == nil || r.Repairing || !errors.Is(err, ErrInconsistent) {
+		if l.group.table.repair == nil || r.Repairing || r.Holding || !errors.Is(err, ErrInconsistent) {
 			return h, err
 		}
 		if h, err = l.acquireRepaired(ctx, r); !errors.Is(err, errRepaired) {
@@ -103,51 +110,6 @@ func (l Lock) await(ctx context.Context, r Request) (Hold, error) {
 	}
 	_, err := w.run(ctx)
 	return w.hold, err
-}
-
-// acquireRepaired takes the write lock, repairs, and downgrades to the mode wanted.
-func (l Lock) acquireRepaired(ctx context.Context, r Request) (_ Hold, err error) {
-	mode := r.Mode
-	r.Mode, r.Repairing, r.onlyMarked = rwulock.Write, true, true
-	h, err := l.acquire(ctx, r)
-	if !h.Taken() {
-		return h, err
-	}
-	kept := false
-	defer func() {
-		if !kept { // on a panic too
-			err = errors.Join(err, h.EndRepair())
-		}
-	}()
-	if l.Marked() || h.inherited() {
-		if err := l.group.table.repair(ctx, l.Name()); err != nil {
-			return Hold{}, fmt.Errorf("%w, which failed: %w", ErrInconsistent, err)
-		}
-		err = h.ClearMark()
-	}
-	if err == nil && mode != rwulock.Write {
-		_, err = h.step(Change(rwulock.Write, mode))
-	}
-	if kept = err == nil; !kept {
-		return Hold{}, err
-	}
-	return h, nil
-}
-
-// ClearMark says that the data is whole again. It needs the write lock, since it could
-// otherwise clear the mark of a later death.
-func (h Hold) ClearMark() error {
-	if h.Mode() != rwulock.Write {
-		return fmt.Errorf("repair: %w", word.ErrNotHeld)
-	}
-	l := h.Lock()
-	if h.inherited() {
-		h.annotate(0)
-	}
-	if l.line().flags.And(^inconsistent)&inconsistent != 0 {
-		l.wakeAll() // those who wait only to repair it
-	}
-	return nil
 }
 
 var changes = [4][4]*word.Op{

@@ -1,6 +1,9 @@
 package engine
 
 import (
+	"log/slog"
+	"slices"
+
 	"github.com/seglock/seglock/internal/atom"
 	"github.com/seglock/seglock/internal/word"
 )
@@ -66,10 +69,29 @@ func (c count) covers() bool {
 
 // recount takes the excess off the word. Only a recovery changes it, so it can be
 // subtracted at any time after the census, whatever the living do meanwhile.
-func (l Lock) recount(c count, deadWrote bool) {
+func (l Lock) recount(c count, dead []found) {
+	writer, pid := slices.IndexFunc(dead, found.mayHaveWritten), 0
+	deadWrote := writer >= 0
+	if deadWrote {
+		pid = dead[writer].pid
+	}
 	if deadWrote && c.exclusive() || !word.Valid(c.state) {
-		l.line().flags.Or(inconsistent) // before anyone can get in
+		l.mark(pid) // before anyone can get in
 	}
 	l.word().Add(c.living - c.state)
+	l.recovered(dead)
+}
+
+// mark says that the data may be half written, by a process if that is known.
+func (l Lock) mark(pid int) {
+	l.line().deadPID.Store(uint64(pid))
+	if l.line().flags.Or(inconsistent)&inconsistent == 0 {
+		l.note(slog.LevelWarn, "lock marked inconsistent", slog.Int("pid", pid))
+	}
+}
+
+// recovered follows the undoing of some records.
+func (l Lock) recovered(dead []found) {
 	l.group.counters.recovered.Add(1)
+	l.note(slog.LevelInfo, "lock recovered", slog.Int("pid", dead[0].pid), slog.Bool("suspect", l.line().flags.Load()&suspects != 0))
 }

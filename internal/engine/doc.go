@@ -9,6 +9,8 @@
 //	census.go   recovery where every user of a word keeps records
 //	suspect.go  recovery where outsiders, such as JVMs, keep none
 //	names.go    how a name is bound to a lock
+//	look.go     who looks for the dead, and when
+//	repair.go   how repairs that take other locks get past each other
 //	extent.go   how the file grows
 //
 // Nothing here takes a lock that a dead or stopped process could leave held, except

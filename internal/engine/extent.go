@@ -45,12 +45,12 @@ type view struct {
 	nextID  uint32
 
 	blocks  []*block
-	places  [][]atom.Uint64 // a part for each extent
-	names   []*Group        // likewise
-	ranges  []*Group        // all that have locks, by id
-	groups  []*Group        // those that have a definition, by id
-	byName  map[string]*Group
-	pending []*Group // whose definition is being written, or never will be
+	places  [][]atom.Uint64     // a part for each extent
+	names   []*Group            // likewise
+	ranges  []*Group            // all that have locks, by id
+	groups  []*Group            // those that have a definition, by id
+	byName  map[string][]*Group // in parts
+	pending []*Group            // whose definition is being written, or never will be
 }
 
 func (v *view) current() bool {
@@ -171,7 +171,7 @@ func (t *Table) definePending(v *view) error {
 		}
 		v.pending = slices.DeleteFunc(slices.Clone(v.pending), func(p *Group) bool { return p == g })
 		v.groups, v.byName = append(v.groups, g), maps.Clone(v.byName)
-		v.byName[g.Name] = g
+		v.byName[g.Name] = append(slices.Clip(v.byName[g.Name]), g)
 	}
 	return nil
 }

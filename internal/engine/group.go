@@ -46,36 +46,59 @@ func (t *Table) define(g *Group, s Spec) error {
 }
 
 // Groups returns the table's definition as it is now.
-func (t *Table) Groups() (specs []Spec) {
-	for _, g := range t.latest().groups {
-		specs = append(specs, g.Spec)
+func (t *Table) Groups() []Spec {
+	defer runtime.KeepAlive(t)
+	return t.latest().specs()
+}
+
+// specs has each group as a whole.
+func (v *view) specs() (specs []Spec) {
+	for _, g := range v.groups {
+		if parts := v.byName[g.Name]; g == parts[0] {
+			whole, last := g.Spec, parts[len(parts)-1]
+			whole.Locks = last.From + last.Locks
+			specs = append(specs, whole)
+		}
 	}
-	runtime.KeepAlive(t)
 	return specs
 }
 
-// Group finds a group by name, also one that another process has added since.
+// Group finds a group by name, also one that another process has added since. Of one that
+// grows it is the first part.
 func (t *Table) Group(name string) (*Group, error) {
-	if g := t.view.Load().byName[name]; g != nil {
-		return g, nil
+	parts, err := t.parts(name, 0)
+	if err != nil {
+		return nil, err
+	}
+	return parts[0], nil
+}
+
+// parts refreshes the view only if that lacks the group, or the index.
+func (t *Table) parts(name string, index int) ([]*Group, error) {
+	parts := t.view.Load().byName[name]
+	if n := len(parts); n > 0 && index < parts[n-1].From+parts[n-1].Locks {
+		return parts, nil
 	}
 	v, err := t.refresh()
-	if g := v.byName[name]; g != nil || err != nil {
-		return g, err
+	if parts = v.byName[name]; parts == nil && err == nil {
+		err = fmt.Errorf("%w: %q", ErrNoGroup, name)
 	}
-	return nil, fmt.Errorf("%w: %q", ErrNoGroup, name)
+	return parts, err
 }
 
 // Find returns the lock at an index of the named group.
 func (t *Table) Find(group string, index int) (Lock, error) {
-	g, err := t.Group(group)
+	parts, err := t.parts(group, index)
 	if err != nil {
 		return Lock{}, err
 	}
-	if index < 0 || index >= g.Locks {
-		return Lock{}, fmt.Errorf("lock %d of group %q, which has %d: %w", index, group, g.Locks, word.ErrOutOfRange)
+	end := 0
+	for _, g := range parts {
+		if end = g.From + g.Locks; index >= g.From && index < end {
+			return g.At(index - g.From), nil
+		}
 	}
-	return g.At(index), nil
+	return Lock{}, fmt.Errorf("lock %d of group %q, which has %d: %w", index, group, end, word.ErrOutOfRange)
 }
 
 // FindListed is Find, but also for the index that Status gives a name's lock.
@@ -128,6 +151,9 @@ func (l Lock) word() *word.Word {
 // ID numbers the locks of a table, in the same order for every process.
 func (l Lock) ID() uint32 { return l.group.first + uint32(l.index) }
 
+// Index returns its place in its group.
+func (l Lock) Index() int { return l.group.From + l.index }
+
 // Table returns the table that l belongs to, or nil for the zero Lock.
 func (l Lock) Table() *Table {
 	if l.group == nil {
@@ -169,5 +195,5 @@ func (l Lock) Name() string {
 		defer runtime.KeepAlive(l.group)
 		return string(l.text(binding(l.bindingCell().Load())))
 	}
-	return fmt.Sprintf("%s[%d]", l.group.Name, l.index)
+	return fmt.Sprintf("%s[%d]", l.group.Name, l.Index())
 }

@@ -14,8 +14,8 @@ import (
 
 const (
 	version = 2
-	// keyedVersion differs only in the hash of names. Side tables have no use for it, and
-	// stay open to release 814d5c1.
+	// keyedVersion has another hash of names, and groups that grow. A side table that has
+	// no use for it stays open to release 814d5c1.
 	keyedVersion = 3
 	versionAt    = 8
 	specSize     = 128
@@ -44,7 +44,8 @@ type storedSpec struct {
 	Order, Outsiders uint16
 	Offset, Stride   int64
 	Checksum         uint32 // of the rest, in a group that was added later
-	_                [36]byte
+	Grows, From      uint32
+	_                [28]byte
 }
 
 // A definition is what a table was created with.
@@ -99,12 +100,13 @@ func bit(b bool) uint16 {
 
 func (g Spec) stored() storedSpec {
 	s := storedSpec{Locks: uint32(g.Locks), Order: bit(g.Fair), Outsiders: bit(g.Outsiders), Offset: g.Offset, Stride: g.Stride}
+	s.Grows, s.From = uint32(bit(g.Grows)), uint32(g.From)
 	copy(s.Name[:], g.Name)
 	return s
 }
 
 func (s storedSpec) spec() Spec {
-	return Spec{string(bytes.TrimRight(s.Name[:], "\x00")), int(s.Locks), s.Order != 0, s.Outsiders != 0, s.Offset, s.Stride}
+	return Spec{string(bytes.TrimRight(s.Name[:], "\x00")), int(s.Locks), s.Order != 0, s.Outsiders != 0, s.Offset, s.Stride, s.Grows != 0, int(s.From)}
 }
 
 func encodeAdded(g Spec) []byte {

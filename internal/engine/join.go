@@ -181,12 +181,15 @@ func (t *Table) distrust(v *view) {
 	if t.shared.orphans.Load() == 0 {
 		return
 	}
+	defer t.shared.orphans.Store(0) // nobody uses the table
 	for l := range v.locks {
 		if l.line().flags.Load()&orphaned != 0 {
 			l.line().flags.And(^orphaned)
 		}
 	}
 }
+
+const mostScrubbed = 1 << 16
 
 // scrub frees every lock that is closed to outsiders, and empties all records and
 // queues. If the file was copied or the machine went down, each page may be from a
@@ -197,11 +200,14 @@ func (t *Table) scrub(v *view, moved bool) {
 		if l, ok := v.lock(e.id()); ok && l.group.Outsiders {
 			l.undoProven(e, true) // distrust has been here, if need be
 		} else if ok && e.mayHaveWritten() {
-			l.line().flags.Or(inconsistent)
+			l.mark(e.pid)
 		}
 	}
-	for l := range v.locks {
-		l.scrub(torn)
+	// So that a large table opens at once, its locks are gone through only for a reason.
+	if !t.blank && (moved || v.nextID <= mostScrubbed || t.format1 != nil) {
+		for l := range v.locks {
+			l.scrub(torn)
+		}
 	}
 	for _, extent := range v.places {
 		zero(extent)

@@ -53,7 +53,8 @@ type shared struct {
 	// As in origin, when the last process joined.
 	bootedAt, uptime atom.Uint64
 	lookedAt         atom.Uint32 // as in a line, for the holders of all locks
-	_                [20]byte
+	rows             atom.Uint32 // of a slice
+	_                [16]byte
 	names            counters
 }
 
@@ -67,7 +68,7 @@ type line struct {
 	queued   atom.Uint32
 	tickets  atom.Uint64
 	variable atom.Uint64
-	deadPID  atom.Uint64 // of the last process that left a suspect
+	deadPID  atom.Uint64 // of the last process that left a suspect or a mark
 	releases atom.Uint64 // counts the write unlocks that someone waited to see
 	// holder is the address of a cell that had a hold of late, or zero. It only saves a search.
 	holder atom.Uint32

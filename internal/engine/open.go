@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -40,6 +41,9 @@ type Options struct {
 	// that the file has just been made.
 	Data    int64
 	NewData bool
+	// RowSize makes the data a slice, whose groups grow. Data is then zero for all its rows.
+	RowSize int64
+	Logger  *slog.Logger
 	// CheckFields goes with Data. It is given what is on record of the data's fields, and the
 	// room that is left. It returns what is to be added.
 	CheckFields func(recorded []byte, room int) (more []byte, err error)
@@ -106,16 +110,22 @@ func (op *opener) open(ctx context.Context) (t *Table, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := op.mapData(t); err != nil {
+	rows, err := op.countRows(t.Rows())
+	if err == nil {
+		err = op.mapData(t)
+	}
+	if err != nil {
 		return nil, err
 	}
+	t.SetLogger(op.Logger)
 	t.repair, t.futex, t.pid = op.Repair, op.futex, os.Getpid()
 	if err := t.join(op.Groups); err != nil {
 		return nil, err
 	}
-	if err := cmp.Or(op.recordFields(fields), op.life.Unlock(opening)); err != nil {
+	if err := cmp.Or(op.recordFields(fields), op.recordRows(t, rows), op.life.Unlock(opening)); err != nil {
 		return nil, err
 	}
+	t.news.open()
 	go t.guarded(func() { op.watchOver(t) })
 	return t, nil
 }
@@ -172,7 +182,13 @@ func (op *opener) attachOrCreate(ctx context.Context) (*Table, error) {
 		return nil, err
 	}
 	d := definition{version: version, owners: op.Owners, beside: op.Beside, groups: op.Groups}
-	if !d.beside {
+	if op.RowSize != 0 {
+		if _, err := op.countRows(0); err != nil {
+			return nil, err
+		}
+		d.groups = op.Groups
+	}
+	if !d.beside || op.RowSize != 0 {
 		d.version, d.key = keyedVersion, [2]uint64{rand.Uint64() | 1, rand.Uint64()} // from the runtime's ChaCha8
 	}
 	if d.owners == 0 { // as many as format 1 had by default
@@ -181,7 +197,10 @@ func (op *opener) attachOrCreate(ctx context.Context) (*Table, error) {
 	if err := op.write(d); err != nil {
 		return nil, err
 	}
-	return op.attach(ctx)
+	if t, err = op.attach(ctx); err == nil {
+		t.blank = op.NewData
+	}
+	return t, err
 }
 
 // write makes the file a new table, whatever it held.
@@ -226,7 +245,7 @@ func (op *opener) openForeign(ctx context.Context, groups []Spec) (err error) {
 			return err
 		}
 	}
-	for i := 0; i < len(op.Groups) && op.Data == 0 && err == nil; i++ {
+	for i := 0; i < len(op.Groups) && op.CheckFields == nil && err == nil; i++ {
 		g := op.Groups[i]
 		_, err = op.mapForeign(g.Offset+int64(g.Locks-1)*g.Stride, 8)
 	}
@@ -266,7 +285,7 @@ func (op *opener) judgeOutlived(t *Table, attached error) (anew bool, err error)
 	if attached == nil {
 		has = t.Groups()
 	}
-	fits := attached == nil && !slices.ContainsFunc(has, func(g Spec) bool { return !slices.Contains(op.Groups, g) })
+	fits := attached == nil && !slices.ContainsFunc(has, func(g Spec) bool { return !slices.ContainsFunc(op.Groups, g.same) })
 	switch {
 	case op.NewData:
 		return true, nil
@@ -301,33 +320,4 @@ func (op *opener) lockForeign(t *Table) error {
 		return err
 	}
 	return fmt.Errorf("%w: its data file is in use through another side table, or by a program that has none", ErrMismatch)
-}
-
-// mapData grows the foreign file only for a caller whose groups the table accepts.
-func (op *opener) mapData(t *Table) (err error) {
-	if op.Data == 0 {
-		return nil
-	}
-	missing, err := t.missing(op.Groups)
-	if err != nil {
-		return err
-	}
-	// A recovery writes to every group's words, so none may lie in the caller's other fields.
-	for _, g := range t.Groups() {
-		if g.Outsiders != op.Groups[0].Outsiders || g.Offset < op.Data && !slices.Contains(op.Groups, g) {
-			return fmt.Errorf("%w: it has group %+v, which the type lacks", ErrMismatch, g)
-		}
-	}
-	if err := op.foreign.Grow(op.Data); err != nil {
-		return err
-	}
-	if t.data, err = op.mapForeign(0, op.Data); err != nil {
-		return err
-	}
-	for _, g := range missing {
-		if !g.EveryWord(t.data, func(state uint64) bool { return state == 0 }) {
-			return fmt.Errorf("%w: the file has data where the type has the new lock %s", ErrMismatch, g.Name)
-		}
-	}
-	return nil
 }

@@ -48,6 +48,7 @@ func (t *Table) exclusively(fn func() (bool, error)) (done bool, err error) {
 	if !t.recovering.CompareAndSwap(0, 1) {
 		return false, nil
 	}
+	defer t.news.publish()
 	defer t.recovering.Store(0)
 	if ok, err := t.sys.setLock(recovering, mapped.Exclusive); !ok {
 		return false, err
@@ -127,12 +128,14 @@ func (t *Table) undo(v *view, left map[uint32][]found) (done bool, err error) {
 		case !exists:
 			discard(records)
 		case !slices.ContainsFunc(records, func(e found) bool { return e.record&sharesMask != 0 }):
+			l.noteDeaths(records)
 			l.finishRecovery(records)
 		case l.group.Outsiders:
+			l.noteDeaths(records)
 			for _, e := range records {
 				l.undoProven(e, true)
 			}
-			l.group.counters.recovered.Add(1)
+			l.recovered(records)
 			l.finishRecovery(records)
 		default:
 			counted = append(counted, l)
@@ -146,7 +149,8 @@ func (t *Table) undo(v *view, left map[uint32][]found) (done bool, err error) {
 			done = false
 			continue
 		}
-		l.recount(c, slices.ContainsFunc(left[l.ID()], found.mayHaveWritten))
+		l.noteDeaths(left[l.ID()])
+		l.recount(c, left[l.ID()])
 		l.finishRecovery(left[l.ID()])
 		namesMarked = namesMarked || l.group.named() && l.Marked()
 	}

@@ -89,7 +89,7 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 		"if BUG { own.cell.record.Store(own.stamp.freed()) }\n@", "open/keep-write;dead force read", "leak|hang"},
 	{"TakeOver drops the proof first", "force.go", "\t\t\town.cell.record.Store(own.stamp.with(shareOf(hold), shareOf(hold)))",
 		"if BUG { flags.And(^orphaned) }\n@", "side/take-over take-over keep-write;dead", "lost proof"},
-	{"the repair function runs without a mark", "acquire.go", "l.Marked() || h.inherited()",
+	{"the repair function runs without a mark", "repair.go", "l.Marked() || h.inherited()",
 		"BUG || @", "barging/keep-write:a;dead write:b mending;read:a mending;write:a", "false mark"},
 
 	// Looks for the dead.

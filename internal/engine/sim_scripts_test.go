@@ -131,7 +131,7 @@ var scripts = map[string]func(*user){
 	// mending gives the table a repair function.
 	"mending": func(u *user) {
 		u.table.repair = func(ctx context.Context, name string) error {
-			u := ctx.(call).user
+			u := ctx.Value(call{}).(*user)
 			d := u.datum
 			if !d.inDoubt || d.name != "" && d.name != name {
 				u.Fail("false mark: the repair function is called for %q, on the way to %s", name, d.key)

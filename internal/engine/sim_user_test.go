@@ -82,6 +82,14 @@ func (u *user) within(d time.Duration) call {
 	return call{context.Background(), u, d}
 }
 
+// Value lets a repair function find its caller.
+func (c call) Value(key any) any {
+	if key == (call{}) {
+		return c.user
+	}
+	return nil
+}
+
 func (c call) Err() error {
 	if c.deadline != 0 && c.Now() >= c.deadline || c.deadline == 0 && c.observed(peek[uint32](&c.g().line().flags)&suspects != 0) {
 		return context.Canceled

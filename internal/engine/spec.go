@@ -14,6 +14,8 @@ const (
 	maxGroups   = 4096
 	maxLocks    = 1 << 20
 	maxSpecName = 64
+	// MaxRowLocks takes the place of maxLocks in the table of a slice.
+	MaxRowLocks = 1 << 23
 )
 
 // A Spec defines a group. Package locktable documents its fields.
@@ -22,6 +24,32 @@ type Spec struct {
 	Locks           int
 	Fair, Outsiders bool
 	Offset, Stride  int64
+	// Grows says that the group has a lock for each row of a slice. The file has it in
+	// parts, of which each has the name, and From as the index of its first lock.
+	Grows bool
+	From  int
+}
+
+// same ignores the length of groups that grow.
+func (g Spec) same(other Spec) bool {
+	if g.Grows {
+		g.Locks = other.Locks
+	}
+	return g == other
+}
+
+// parts returns those that a group which grows needs, if the file has so many of its locks. Each
+// step adds an eighth at least, so that there are few of them.
+func (g Spec) parts(has, most int) (parts []Spec) {
+	if has >= g.Locks {
+		return nil
+	}
+	for end := max(g.Locks, min(has+has/8, most)); has < end; has += maxLocks {
+		part := g
+		part.From, part.Locks, part.Offset = has, min(end-has, maxLocks), g.Offset+int64(has)*g.Stride
+		parts = append(parts, part)
+	}
+	return parts
 }
 
 // CheckSpecs refuses groups that one table cannot have together.
@@ -31,7 +59,7 @@ func CheckSpecs(groups []Spec, beside bool) error {
 	}
 	names, total := map[string]bool{}, 0
 	for _, g := range groups {
-		fault := g.fault(beside, maxLocks-total)
+		fault := g.fault(beside, g.mostLocks()-total)
 		if names[g.Name] {
 			fault = "is defined twice"
 		}
@@ -40,10 +68,17 @@ func CheckSpecs(groups []Spec, beside bool) error {
 		}
 		names[g.Name], total = true, total+g.Locks
 	}
-	if beside && len(groups) > 1 && overlap(groups) {
+	if beside && len(groups) > 1 && !groups[0].Grows && overlap(groups) {
 		return fmt.Errorf("%w: two locks have the same word", ErrConfig)
 	}
 	return nil
+}
+
+func (g Spec) mostLocks() int {
+	if g.Grows {
+		return MaxRowLocks
+	}
+	return maxLocks
 }
 
 func (g Spec) fault(beside bool, room int) string {
@@ -51,7 +86,7 @@ func (g Spec) fault(beside bool, room int) string {
 	case g.Name == "" || len(g.Name) > maxSpecName || !utf8.ValidString(g.Name) || strings.ContainsRune(g.Name, 0):
 		return fmt.Sprintf("needs a name of 1 to %d bytes of UTF-8 without NUL", maxSpecName)
 	case g.Locks < 1 || g.Locks > room:
-		return fmt.Sprintf("has %d locks, where a table's groups have up to %d in all", g.Locks, maxLocks)
+		return fmt.Sprintf("has %d locks, where a table's groups have up to %d in all", g.Locks, g.mostLocks())
 	case g.Fair && g.Outsiders:
 		return "cannot be fair and open to outsiders, who do not queue"
 	case !beside && (g.Offset != 0 || g.Stride != 0):
@@ -85,18 +120,29 @@ func (g Spec) EveryWord(foreign []byte, test func(state uint64) bool) bool {
 	return true
 }
 
-// missing returns the wanted groups that the table lacks, or why it cannot get them.
+// missing returns the wanted groups, or parts, that the table lacks, or why it cannot get them.
 func (t *Table) missing(wanted []Spec) (missing []Spec, err error) {
 	v, err := t.refresh()
+	all := v.specs()
 	for _, g := range wanted {
-		if has := v.byName[g.Name]; has == nil {
+		var has Spec
+		i := -1
+		if v.byName[g.Name] != nil {
+			i = slices.IndexFunc(all, func(s Spec) bool { return s.Name == g.Name })
+			if has = all[i]; !has.same(g) {
+				return nil, fmt.Errorf("%w: it has group %+v, not %+v", ErrMismatch, has, g)
+			}
+		} else {
+			all = append(all, g)
+		}
+		if g.Grows {
+			missing = append(missing, g.parts(has.Locks, MaxRowLocks/len(wanted))...)
+		} else if i < 0 {
 			missing = append(missing, g)
-		} else if has.Spec != g {
-			return nil, fmt.Errorf("%w: it has group %+v, not %+v", ErrMismatch, has.Spec, g)
 		}
 	}
 	if err == nil && len(missing) > 0 {
-		if err := CheckSpecs(append(t.Groups(), missing...), t.beside); err != nil {
+		if err := CheckSpecs(all, t.beside); err != nil {
 			return nil, fmt.Errorf("%w: with the groups that it has: %w", ErrMismatch, err)
 		}
 	}

@@ -27,8 +27,14 @@ func (t *Table) Stats() map[string]Stats {
 	defer t.exit()
 	v, stats := t.latest(), map[string]Stats{}
 	for _, g := range slices.Concat(v.groups, v.names) {
-		c := g.counters
-		stats[g.Name] = Stats{c.contended.Load(), c.slept.Load(), c.timedOut.Load(), time.Duration(c.waited.Load()), c.recovered.Load()}
+		c, s := g.counters, stats[g.Name]
+		if g.named() { // all its extents have the same counters
+			s = Stats{}
+		}
+		stats[g.Name] = Stats{
+			s.Contended + c.contended.Load(), s.Slept + c.slept.Load(), s.TimedOut + c.timedOut.Load(),
+			s.Waited + time.Duration(c.waited.Load()), s.Recovered + c.recovered.Load(),
+		}
 	}
 	return stats
 }
@@ -78,7 +84,7 @@ func (t *Table) Status() (all []Status, err error) {
 		if state == 0 && !marked && (len(records) == 0 || records[l.ID()] == nil) {
 			continue
 		}
-		s := Status{Group: l.group.Name, Index: l.index, State: state, Inconsistent: marked, Outsiders: l.group.Outsiders, Orphaned: trusted && flags&possible(state)&orphaned != 0}
+		s := Status{Group: l.group.Name, Index: l.Index(), State: state, Inconsistent: marked, Outsiders: l.group.Outsiders, Orphaned: trusted && flags&possible(state)&orphaned != 0}
 		if l.group.named() {
 			s.Index, s.Name = int(l.ID()), l.Name()
 		}
@@ -176,14 +182,17 @@ func (w *waiter) holders() []found {
 	return holds
 }
 
-// heldBy is an addition to the error of a wait that has run out. It names those in the way.
-func (w *waiter) heldBy() string {
-	var pids []int
+func (w *waiter) inTheWay() (pids []int) {
 	for _, e := range w.holders() {
 		if e.before().bits()&w.blockers() != 0 && !slices.Contains(pids, e.pid) {
 			pids = append(pids, e.pid)
 		}
 	}
+	return pids
+}
+
+// heldBy is an addition to the error of a wait that has run out.
+func heldBy(pids []int) string {
 	switch len(pids) {
 	case 0:
 		return ""

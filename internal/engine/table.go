@@ -27,6 +27,7 @@ type Table struct {
 	fields  *atom.Uint32 // the length of a struct's list of fields
 	format1 *format1     // nil unless it was opened as such
 	beside  bool
+	blank   bool // it and its data have just been made
 	owners  int
 	repair  func(ctx context.Context, name string) error
 	futex   bool   // sleepers can be woken across processes
@@ -40,6 +41,7 @@ type Table struct {
 	growing    atom.Mutex
 	cells      cells
 	lists      lists
+	news       news
 	holders    holderCache
 	nextTry    atom.Uint64 // at a recovery that could not be finished
 	recovering atom.Uint32 // keeps this process's goroutines out of each other's recovery
@@ -65,7 +67,7 @@ func newTable(sys system, d definition) (*Table, error) {
 	header = mem[sharedAt:]
 	t.shared = &carve[shared](&header, 1)[0]
 
-	v := &view{end: d.base(), link: &t.shared.firstExtent, nextID: 1, byName: map[string]*Group{}}
+	v := &view{end: d.base(), link: &t.shared.firstExtent, nextID: 1, byName: map[string][]*Group{}}
 	rest := mem[groupsAt+len(d.groups)*specSize:]
 	counters := carve[counters](&rest, len(d.groups))
 	for i, spec := range d.groups {
@@ -75,7 +77,7 @@ func newTable(sys system, d definition) (*Table, error) {
 		if err := t.define(g, spec); err != nil {
 			return nil, err
 		}
-		v.groups, v.byName[g.Name] = append(v.groups, g), g
+		v.groups, v.byName[g.Name] = append(v.groups, g), []*Group{g}
 	}
 	if d.version == 1 {
 		t.format1 = newFormat1(t.shared, mem, d)

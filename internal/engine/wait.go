@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"time"
 
 	"github.com/seglock/seglock/internal/atom"
@@ -12,6 +13,7 @@ import (
 	"github.com/seglock/seglock/internal/cpu"
 	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/internal/word"
+	"github.com/seglock/seglock/timeout"
 )
 
 const (
@@ -258,5 +260,10 @@ func (w *waiter) expire(cause error) error {
 	if err := w.obstacle(); errors.Is(err, errRebound) {
 		return err
 	}
-	return fmt.Errorf("%w%s%s", wait.Expired(w.op, &w.timer, w.State(), cause), w.heldBy(), w.suspicion())
+	pids := w.inTheWay()
+	if !errors.Is(cause, context.Canceled) && !w.brief {
+		w.log(slog.LevelWarn, "wait ran out", slog.String("wanted", w.op.Name), slog.Duration("waited", w.timer.Elapsed()), slog.Any("holders", pids))
+	}
+	err := fmt.Errorf("%w%s%s", wait.Expired(w.op, &w.timer, w.State(), cause), heldBy(pids), w.suspicion())
+	return &timeout.LockError{Lock: w.Name(), Holders: pids, Err: err}
 }

@@ -28,6 +28,7 @@ var Samples = map[string][]Sample{
 		{"custom-sizes", "value=bytes sizes=byte segments=2 entries=20", "fill 0 10"},
 		{"long-values", "value=longValue segments=2 entries=40", "fill 0 20"},
 		{"int-values", "value=intValue segments=2 entries=40", "fill 0 20"},
+		{"quotes", "key=string value=quote segments=1 entries=20", "fill 0 3"},
 		{"counters", "key=string value=longValue segments=2 entries=60", "fill 0 40"},
 		{"uuid-boolean", "key=uuid value=boolean segments=1 entries=10 keySize=80", "fill 0 4"},
 		{"byte-short", "key=byte value=short segments=1 entries=10 keySize=80 valueSize=80", "fill 0 2; put -128 -32768; put 127 32767"},
