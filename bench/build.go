@@ -39,7 +39,7 @@ func (l language) command(ctx context.Context, dir, goWorker string) (*exec.Cmd,
 		return exec.CommandContext(ctx, "java", "@../fixtures/jvm.flags",
 			"-Xbatch",          // compile at once, not in the background of a later round
 			"-XX:+UseSerialGC", // the cheapest barriers, and no threads of its own
-			"-Xms256m", "-Xmx256m", "-XX:+PerfDisableSharedMem",
+			"-Xms256m", "-Xmx1g", "-XX:+PerfDisableSharedMem",
 			"-Ddir="+dir, "-cp", "peers/java/target/classes:"+string(jars), "bench.Peer"), err
 	}
 	self, err := os.Executable()

@@ -1,10 +1,13 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/locktable"
@@ -69,6 +72,45 @@ func agentSuite() suite {
 		}
 	}
 	return s
+}
+
+var loadTime = metric{name: "time", unit: "ms", ratio: true}
+
+func loadSuite() suite {
+	s := suite{
+		name: "load", metrics: []metric{loadTime},
+		about: "A million entries go into a new map: by `seglock load` from a file, or by a warm JVM's putAll from a HashMap.",
+	}
+	for _, kind := range []string{"longs", "strings"} {
+		s.add(kind, ours, func(r *rig) []float64 {
+			format, input := `{"key":%d,"value":%[1]d}`, filepath.Join(r.dir, "dump")
+			if kind == "strings" {
+				format = `{"key":"key-%d","value":"value-%[1]d"}`
+			}
+			var dump []byte
+			for i := range 1_000_000 {
+				dump = fmt.Appendf(dump, format+"\n", i)
+			}
+			r.ok(errors.Join(os.WriteFile(input, dump, 0o600), buildCommand(r.ctx)))
+			return r.intoNewMap(kind, func(path string) { r.ok(exec.CommandContext(r.ctx, commandPath, "load", path, input).Run()) })
+		})
+		s.add(kind, java, func(r *rig) []float64 {
+			putAll := func(string) { r.call(r.worker(workerID{langJava, "put-all " + kind, 0}), "put-all "+kind) }
+			r.intoNewMap(kind, putAll)
+			return r.intoNewMap(kind, putAll)
+		})
+	}
+	return s
+}
+
+func (r *rig) intoNewMap(kind string, fill func(path string)) []float64 {
+	path := filepath.Join(r.dir, "million")
+	defer os.Remove(path + ".seglock")
+	defer os.Remove(path)
+	r.call(r.worker(workerID{langJava, "maps", 0}), "empty "+kind)
+	start := time.Now()
+	fill(path)
+	return []float64{time.Since(start).Seconds() * 1e3}
 }
 
 func openSuite() suite {

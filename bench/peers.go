@@ -48,6 +48,6 @@ func suites() []suite {
 	return []suite{
 		programsSuite(), uncontendedSuite(), sectionSuite(), contendedSuite(), mixedSuite(), relockSuite(),
 		readersSuite(), blockingSuite(), lagSuite(), wakeSuite(), idleSuite(), crowdSuite(), queueSuite(),
-		processesSuite(), scaleSuite(), mapSuite(), openSuite(), sizeSuite(), agentSuite(),
+		processesSuite(), scaleSuite(), mapSuite(), loadSuite(), openSuite(), sizeSuite(), agentSuite(),
 	}
 }

@@ -36,7 +36,7 @@ func (rep report) publish(root string, plan []suite) error {
 	for _, s := range plan {
 		tables = append(tables, s.tables(rep.Figures)...)
 	}
-	for _, name := range []string{"README.md", "docs/performance.md"} {
+	for _, name := range []string{"README.md", "docs/performance.md", "bench/README.md"} {
 		path := filepath.Join(root, name)
 		page, err := os.ReadFile(path)
 		if err != nil {

@@ -215,6 +215,11 @@ func (j *judge) maps() {
 	for _, l := range agentLoads {
 		j.atMost("agent/"+l.byThreads()+": time with the agent over without", j.speed("agent", l.byThreads(), java, javaAgent), 1.2, "x")
 	}
+	for _, c := range loadSuite().cells {
+		if c.peer == ours.name {
+			j.atMost("load/"+c.workload+": time over putAll's", j.value("load", c.workload, ours, loadTime)/j.value("load", c.workload, java, loadTime), 1, "x")
+		}
+	}
 	// "No more", with a tenth allowed for noise.
 	j.atMost("open/10GiB: time over a small map's", j.value("open", "10GiB", ours, opTime)/j.value("open", "small", ours, opTime), 1.1, "x")
 }

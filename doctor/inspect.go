@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/internal/chronicle"
 	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/locktable"
 )
@@ -51,6 +52,37 @@ type MapInfo struct {
 	Entries    int64  `json:"entries"`
 	ExtraTiers int    `json:"extra_tiers"`
 	SideTable  string `json:"side_table,omitempty"` // its path, if it has one
+	// Room is zero if the map is damaged.
+	Room Room `json:"room,omitzero"`
+}
+
+// NearlyFull is the [Room.Used] from which a report warns.
+const NearlyFull = chronicle.NearlyFull
+
+// Room is how full a map is. Each segment has a tier, with a slot for each entry and chunks
+// for their bytes. One that runs out of either gets an extra tier, until the map's limit is
+// reached. Then puts fail.
+type Room struct {
+	// Used is from 0 to 1: how much the fullest segment has of what it can count on, if the extra
+	// tiers that are left are shared evenly. Puts fail at about 1, or sooner if entries differ much in size.
+	Used float64 `json:"used"`
+	// The slots and chunks are those of the tiers in use.
+	SlotsUsed  int64 `json:"slots_used"`
+	Slots      int64 `json:"slots"`
+	ChunksUsed int64 `json:"chunks_used"`
+	Chunks     int64 `json:"chunks"`
+	// Estimated says that the map is large, and only the chunks of its fullest segments were counted.
+	Estimated bool `json:"estimated"`
+	// Of the ExtraTiers that maxBloatFactor allows, the spare ones are in the file and not yet in use.
+	ExtraTiersUsed  int64 `json:"extra_tiers_used"`
+	ExtraTiersSpare int64 `json:"extra_tiers_spare"`
+	ExtraTiers      int64 `json:"extra_tiers"`
+	// Fullest is the segment that will need another tier first, and FullestUsed how full its own are.
+	Fullest     int     `json:"fullest_segment"`
+	FullestUsed float64 `json:"fullest_segment_used"`
+	// NeedsGrowth says that the file will soon have to be lengthened, which Go does not do beside
+	// a JVM without the agent. See [compat.Map.Grow].
+	NeedsGrowth bool `json:"needs_growth"`
 }
 
 // TableInfo describes a lock table.
@@ -134,6 +166,9 @@ func (f *File) mapInfo() (info *MapInfo, first error) {
 		if first == nil {
 			first = err
 		}
+	}
+	if room, err := f.site.Map.Room(); first == nil && err == nil {
+		info.Room = Room(room)
 	}
 	return info, first
 }

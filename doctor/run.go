@@ -40,6 +40,12 @@ type RunOptions struct {
 	// inconsistent, as after a killed job. It is told the name, and then the mark is
 	// cleared. A lock of a group always keeps its mark.
 	ClearMark func(name string)
+	// NoInherit gives cmd no descriptors, so that the holds die with this process.
+	NoInherit bool
+	// Before, if set, is called under the locks, before cmd is started.
+	Before func()
+	// Wait, if set, takes the place of cmd.Wait. The locks are held until it returns.
+	Wait func() error
 }
 
 // Run takes some locks, in the order that cannot deadlock, runs cmd, and releases
@@ -80,10 +86,13 @@ func (f *File) Run(ctx context.Context, cmd *exec.Cmd, o RunOptions) error {
 			return hold.Unlock()
 		}
 		return wait.Holding(func() error {
+			if o.NoInherit {
+				return o.supervise(ctx, cmd)
+			}
 			if err := t.Inherit(cmd); err != nil && !errors.Is(err, errors.ErrUnsupported) {
 				return err
 			}
-			return supervise(ctx, cmd, o.Signals)
+			return o.supervise(ctx, cmd)
 		}, release)
 	})
 }
@@ -151,8 +160,8 @@ func (f *File) runUntracked(ctx context.Context, cmd *exec.Cmd, o RunOptions) er
 	waiting, cancel := o.limit(ctx)
 	defer cancel()
 	held := func() error {
-		if runtime.GOOS == "windows" {
-			return supervise(ctx, cmd, o.Signals)
+		if runtime.GOOS == "windows" || o.NoInherit {
+			return o.supervise(ctx, cmd)
 		}
 		// The file lock keeps recoveries off the holds while cmd lives.
 		inherited, err := f.site.Words.Heir(mapped.InUse())
@@ -163,7 +172,7 @@ func (f *File) runUntracked(ctx context.Context, cmd *exec.Cmd, o RunOptions) er
 			if err := mapped.Bequeath(cmd, inherited.OS()); err != nil {
 				return err
 			}
-			return supervise(ctx, cmd, o.Signals)
+			return o.supervise(ctx, cmd)
 		}, inherited.Close)
 	}
 	return wait.Holding(func() error { return m.Hold(waiting, o.Mode, segments, held) }, m.Close)
@@ -185,16 +194,22 @@ func (o RunOptions) limit(ctx context.Context) (context.Context, context.CancelF
 	return context.WithTimeout(ctx, cmp.Or(o.Timeout, timeout.Default))
 }
 
-func supervise(ctx context.Context, cmd *exec.Cmd, signals <-chan os.Signal) error {
+func (o RunOptions) supervise(ctx context.Context, cmd *exec.Cmd) error {
 	// A free lock is taken without a look at the context.
 	if err := ctx.Err(); err != nil {
 		return err
 	}
+	if o.Before != nil {
+		o.Before()
+	}
 	if err := start(cmd); err != nil {
 		return err
 	}
-	ended := make(chan error, 1)
-	go func() { ended <- cmd.Wait() }()
+	if o.Wait == nil {
+		o.Wait = cmd.Wait
+	}
+	ended, signals := make(chan error, 1), o.Signals
+	go func() { ended <- o.Wait() }()
 	for {
 		select {
 		case err := <-ended:

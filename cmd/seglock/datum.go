@@ -47,10 +47,18 @@ func (p *printer) value(d datum) error {
 	return p.out.WriteByte('\n')
 }
 
-func (p *printer) jsonEntry(key, value datum) error {
+// jsonEntry adds the bytes of a key or value that its text does not give back.
+func (p *printer) jsonEntry(c codec, e compat.Entry) error {
+	key, value := c.key.show(e.Key), c.value.show(e.Value)
 	p.jsonField(`{"key":`, key)
 	p.jsonField(`,"value":`, value)
 	_, _ = p.out.WriteString(when(key.kind == asHex, `,"key_hex":true`) + when(value.kind == asHex, `,"value_hex":true`))
+	if !c.key.isExact(key, e.Key) {
+		p.jsonField(`,"key_bytes":`, datum{asHex, e.Key})
+	}
+	if !c.value.isExact(value, e.Value) {
+		p.jsonField(`,"value_bytes":`, datum{asHex, e.Value})
+	}
 	_, err := p.out.WriteString("}\n")
 	return err
 }

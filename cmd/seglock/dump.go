@@ -24,7 +24,8 @@ that is released, so a slow reader holds nobody up. A segment that is stuck or d
 is named and skipped, and the exit code says so. For one instant, dump a snapshot.
 A file that cannot be written is read without locks, and a warning says so.`,
 		Example: `  seglock dump prices.cm3 | sort
-  seglock dump --json prices.cm3 | jq -r 'select(.value > 100) | .key'`,
+  seglock dump --json prices.cm3 | jq -r 'select(.value > 100) | .key'
+  seglock dump --json old.cm3 | seglock load new.cm3`,
 		Args: arguments("FILE"),
 	}
 	var written codecFlags
@@ -39,7 +40,7 @@ A file that cannot be written is read without locks, and a warning says so.`,
 }
 
 func (a *app) dumpMap(ctx context.Context, m *compat.Map, c codec, locked bool) error {
-	printEntry := a.stdout.entry
+	printEntry := func(c codec, e compat.Entry) error { return a.stdout.entry(c.key.show(e.Key), c.value.show(e.Value)) }
 	if a.json {
 		printEntry = a.stdout.jsonEntry
 	}
@@ -56,7 +57,7 @@ func (a *app) dumpMap(ctx context.Context, m *compat.Map, c codec, locked bool) 
 			skipped, code = skipped+1, codeOf(err)
 		}
 		for _, e := range entries {
-			if err := printEntry(c.key.show(e.Key), c.value.show(e.Value)); err != nil {
+			if err := printEntry(c, e); err != nil {
 				return err
 			}
 		}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -136,6 +137,50 @@ func (c column) show(b []byte) datum {
 		return d
 	}
 	return datum{asHex, b}
+}
+
+// isExact reports whether the text of d gives b back, as that of a string with half a
+// surrogate pair does not, nor that of most NaNs.
+func (c column) isExact(d datum, b []byte) bool {
+	switch {
+	case d.kind == asHex, d.kind == asNull, c.form == compat.Long, c.form == compat.Integer:
+		return true
+	case c.form == compat.String:
+		return isUnicode(b)
+	}
+	again, ok := c.format.parse(compat.ParseString(d.bytes))
+	return ok && bytes.Equal(again, b)
+}
+
+// isUnicode reports whether b is what compat.AppendString makes of some text.
+func isUnicode(b []byte) bool {
+	for n := 0; len(b) > 0; b = b[n:] {
+		if n = 1; b[0]-1 >= utf8.RuneSelf-1 {
+			var r rune
+			if r, n = decodeJavaRune(b); !bytes.Equal(compat.AppendString(make([]byte, 0, 6), string(r)), b[:n]) {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+// toRaw and fromRaw leave bytes as they are, except that a string is UTF-8 if it can be.
+func (c column) toRaw(stored []byte) []byte {
+	if c.form == compat.String && !utf8.Valid(stored) && isUnicode(stored) {
+		return []byte(compat.ParseString(stored))
+	}
+	return stored
+}
+
+func (c column) fromRaw(b []byte) ([]byte, error) {
+	if c.form == compat.String && utf8.Valid(b) {
+		return compat.AppendString(nil, string(b)), nil
+	}
+	if !c.readable(b) {
+		return nil, usagef("the input is nothing that Java can read as a %s", c.stored.Class)
+	}
+	return b, nil
 }
 
 func (c column) isEnum(b []byte) bool {

@@ -17,7 +17,7 @@ import (
 	"github.com/seglock/seglock/rwulock"
 )
 
-func lines(text string) []string { return strings.Split(strings.TrimSuffix(text, "\n"), "\n") }
+func linesOf(text string) []string { return strings.Split(strings.TrimSuffix(text, "\n"), "\n") }
 
 func TestDumpAndGetAgreeWithJava(t *testing.T) {
 	// The columns of Java's rows that the command's output should match.
@@ -35,7 +35,7 @@ func TestDumpAndGetAgreeWithJava(t *testing.T) {
 				}
 				want = append(want, line)
 			}
-			assert.ElementsMatch(t, want, lines(seglock(t, 0, "dump", m.path).stdout))
+			assert.ElementsMatch(t, want, linesOf(seglock(t, 0, "dump", m.path).stdout))
 			key, value, _ := strings.Cut(want[1], "\t")
 			assert.Equal(t, value+"\n", seglock(t, 0, "get", m.path, key).stdout)
 			assert.Equal(t, m.rows[0][2]+"\n", seglock(t, 0, "get", "--hex", m.path, m.rows[0][1]).stdout)
@@ -50,7 +50,7 @@ func TestJSONEntries(t *testing.T) {
 	for _, row := range m.rows {
 		want = append(want, `{"key":`+row[3]+`,"value":`+row[4]+`}`)
 	}
-	assert.ElementsMatch(t, want, lines(seglock(t, 0, "dump", "--json", m.path).stdout))
+	assert.ElementsMatch(t, want, linesOf(seglock(t, 0, "dump", "--json", m.path).stdout))
 	assert.Equal(t, want[0]+"\n", seglock(t, 0, "get", m.path, m.rows[0][3], "--json").stdout)
 	assert.Contains(t, seglock(t, exitNo, "get", m.path, "-999", "--timeout", "1").stderr, `"-999": key not found`)
 	assert.Contains(t, seglock(t, 0, "dump", "--json", fixture(t, "set").path).stdout, `"value":null}`)
@@ -73,7 +73,7 @@ func TestDumpSkipsAStuckSegment(t *testing.T) {
 	}
 	require.Less(t, len(want), len(m.rows))
 	r := seglock(t, exitTimeout, "dump", "--timeout=10ms", m.path)
-	assert.ElementsMatch(t, want, lines(r.stdout))
+	assert.ElementsMatch(t, want, linesOf(r.stdout))
 	assert.Regexp(t, `(?s)segment 1: .*write=true.*incomplete: 1 segment `, r.stderr)
 	assert.Equal(t, map[int]rwulock.State{1: write}, words(t, m.path))
 }

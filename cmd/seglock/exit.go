@@ -40,11 +40,11 @@ const exitCodes = `Exit codes:
   1      a lock is stuck, a lock was not as shown, or the key is absent; run -n or -w gave up
   64     wrong command line
   65     the file is of another kind, damaged or not ready; a lock needs a repair;
-         or the first release still uses a table of format 1
+         a line of "load" is bad; or the first release still uses a table of format 1
   66     a file is missing, or may not be read or written
   74     any other failure
   75     time ran out
-  128+N  ended by signal N; 141 if the reader of the output went away
+  128+N  ended by signal N; 141 if the reader of the output went away; of SIGINT it dies itself
 "run" returns its command's code, or 126 or 127 if that cannot be started or found.`
 
 // An exitError decides the exit code. Without a cause it prints nothing.

@@ -6,7 +6,6 @@ import (
 	"bufio"
 	"bytes"
 	"encoding/hex"
-	"encoding/json"
 	"fmt"
 	"io"
 	"os"
@@ -31,14 +30,14 @@ func TestDecodedTypesAreAsJavaWroteThem(t *testing.T) {
 			for _, row := range m.rows {
 				decoded, stored = append(decoded, row[3]+"\t"+row[4]), append(stored, row[1]+"\t"+row[2])
 			}
-			assert.ElementsMatch(t, decoded, lines(seglock(t, 0, "dump", "--decode", m.path).stdout))
+			assert.ElementsMatch(t, decoded, linesOf(seglock(t, 0, "dump", "--decode", m.path).stdout))
 			assert.Contains(t, seglock(t, 0, "dump", m.path).stdout, "\t"+m.rows[0][2]+"\n", "without the flag it is hex")
 			for _, row := range m.rows[:min(4, len(m.rows))] {
 				assert.Equal(t, row[4]+"\n", seglock(t, 0, "get", "--decode", m.path, row[3]).stdout)
 				seglock(t, 0, "remove", "--decode", m.path, row[3])
 				seglock(t, 0, "put", "--decode", "--if-absent", m.path, row[3], row[4])
 			}
-			assert.ElementsMatch(t, stored, lines(seglock(t, 0, "dump", "--hex", m.path).stdout))
+			assert.ElementsMatch(t, stored, linesOf(seglock(t, 0, "dump", "--hex", m.path).stdout))
 			seglock(t, 0, job(m.path, "--decode", "--key", m.rows[0][3])...)
 		})
 	}
@@ -123,9 +122,18 @@ func TestStreamedTextIsThatOfAWholeString(t *testing.T) {
 		streamed, whole := printer{out: bufio.NewWriter(&got)}, printer{out: bufio.NewWriter(&want)}
 		d := datum{asString, stored}
 		require.NoError(t, streamed.entry(d, datum{asHex, stored}))
-		require.NoError(t, streamed.jsonEntry(d, datum{kind: asNull}))
+		text, none := column{format: plainFormats[compat.String], form: compat.String}, column{format: plainFormats[compat.None]}
+		require.NoError(t, streamed.jsonEntry(codec{text, none}, compat.Entry{Key: stored}))
 		require.NoError(t, whole.fields(d.plain(), hex.EncodeToString(stored)))
-		require.NoError(t, whole.json(map[string]any{"key": compat.ParseString(stored), "value": json.RawMessage("null")}))
+		line := struct {
+			Key      string  `json:"key"`
+			Value    *string `json:"value"`
+			KeyBytes string  `json:"key_bytes,omitempty"`
+		}{Key: compat.ParseString(stored)}
+		if !bytes.Equal(compat.AppendString(nil, line.Key), stored) {
+			line.KeyBytes = hex.EncodeToString(stored)
+		}
+		require.NoError(t, whole.json(line))
 		require.NoError(t, streamed.Flush())
 		require.NoError(t, whole.Flush())
 		require.Equal(t, want.String(), got.String())

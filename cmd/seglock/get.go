@@ -26,14 +26,19 @@ and "value_hex". The exit code is 1 if the key is absent.`,
 		Example: `  seglock get prices.cm3 EURUSD
   seglock get --json counters.cm3 -42
   seglock get --decode flags.cm3 123e4567-e89b-12d3-a456-426614174000
-  seglock get --hex counters.cm3 2a00000000000000`,
+  seglock get --hex counters.cm3 2a00000000000000
+  seglock get --raw images.cm3 logo >logo.png`,
 		Args: arguments("FILE", "KEY"),
 	}
 	var written codecFlags
 	written.register(cmd, "the key and value are in hex, whatever their types")
 	var o mapFlags
 	o.register(cmd)
+	raw := cmd.Flags().Bool("raw", false, "write the value and nothing else: a string in UTF-8, and any other as it is stored")
 	cmd.RunE = a.onMapFile(func(ctx context.Context, f *doctor.File, args []string) error {
+		if *raw && a.json {
+			return usagef("choose either --json or --raw")
+		}
 		c := written.codec(f)
 		key, err := c.key.parse(args[0])
 		if err != nil {
@@ -47,7 +52,10 @@ and "value_hex". The exit code is 1 if the key is absent.`,
 			case err != nil:
 				return fmt.Errorf("get %q: %w", args[0], c.key.explain(key, err))
 			case a.json:
-				return a.stdout.jsonEntry(c.key.show(key), c.value.show(value))
+				return a.stdout.jsonEntry(c, compat.Entry{Key: key, Value: value})
+			case *raw:
+				_, err := a.stdout.out.Write(c.value.toRaw(value))
+				return err
 			}
 			return a.stdout.value(c.value.show(value))
 		})

@@ -20,7 +20,7 @@ import (
 func (a *app) inspect() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "inspect FILE",
-		Short: "Say what a file is, who uses it, and whether a lock is stuck",
+		Short: "Say what a file is, how full, who uses it, and whether a lock is stuck",
 		Long: `Say what a file is, which processes have it open, and which locks are held or waited
 for, each with a verdict and, if it is stuck, the next step.
 
@@ -103,10 +103,17 @@ func (p *printer) report(r *doctor.Report) {
 	if stuck > 0 {
 		p.line("STUCK: %s.", count(stuck, "lock", "locks"))
 	}
+	full := r.Map != nil && r.Map.Room.Used >= doctor.NearlyFull
+	if full {
+		p.line("NEARLY FULL: puts fail at about 100%%. Have Java create a larger map, and run `seglock dump --json OLD | seglock load NEW`.")
+	}
+	if r.Map != nil && r.Map.Room.NeedsGrowth && (r.Agents == nil || !r.Agents.RuleKept) {
+		p.line("The file will soon have to grow. Beside a JVM without the agent Go's puts then fail, so stop those and run `seglock grow` first.")
+	}
 	switch {
 	case r.Damaged:
 		p.line("DAMAGED: a segment contradicts itself.")
-	case stuck > 0:
+	case stuck > 0, full:
 	case len(r.Locks) > 0:
 		p.line("OK: nothing is stuck.")
 	default:
@@ -122,6 +129,11 @@ func (p *printer) mapInfo(path string, m *doctor.MapInfo) {
 	p.line("%s: Chronicle %s %s, %s", path, kind, m.Version, types)
 	p.line("  %s, %s, %s%s%s", count(m.Segments, "segment", "segments"), count(m.Entries, "entry", "entries"),
 		count(m.ExtraTiers, "extra tier", "extra tiers"), when(m.Checksums, ", checksums"), when(m.Replicated, ", replicated"))
+	if r := m.Room; r != (doctor.Room{}) {
+		p.line("  %.0f%% full: %d of %d slots, %s%d of %d chunks, %d of %d extra tiers (%d spare); the fullest is segment %d, at %.0f%% of its tiers",
+			100*r.Used, r.SlotsUsed, r.Slots, when(r.Estimated, "about "), r.ChunksUsed, r.Chunks, r.ExtraTiersUsed, r.ExtraTiers, r.ExtraTiersSpare,
+			r.Fullest, 100*r.FullestUsed)
+	}
 	if m.SideTable != "" {
 		p.line("  side table %s", m.SideTable)
 	}

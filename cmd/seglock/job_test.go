@@ -100,6 +100,7 @@ func TestOptionsMeanWhatTheyDoToFlock(t *testing.T) {
 			for _, line := range []string{
 				"-n", "-sn", "-xn", "-n -s -x", "-n -x -s", "-w 0", "-w .1", "-s -w 1e-1", "-n -w 600", "-w 600 -n",
 				"-n -E 0", "-E 255 -w 0.01", "-E75 -sn", "--nonblock --shared", "--exclusive --wait=0 --conflict-exit-code=9",
+				"-n -E 010", "-sen", "--nb -o", "--nonblocking --close -s",
 			} {
 				options := strings.Fields(line)
 				flock := exec.Command("flock", append(options, theirs, "/bin/echo", "ran")...)

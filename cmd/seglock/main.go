@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"os"
 	"runtime/debug"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -49,7 +50,11 @@ func execute(args []string) int {
 	if flushed := a.stdout.Flush(); err == nil {
 		err = flushed
 	}
-	return a.exit(ctx, cmd, err)
+	code := a.exit(ctx, cmd, err)
+	if code == exitSignal+int(syscall.SIGINT) {
+		dieIfInterrupted(ctx)
+	}
+	return code
 }
 
 func (a *app) root() *cobra.Command {
@@ -68,7 +73,7 @@ func (a *app) root() *cobra.Command {
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print JSON, one object a line, errors too")
 	root.PersistentFlags().Var(&a.timeout, "timeout",
 		fmt.Sprintf("how long to wait for a map to be ready (default %v) and for locks (default %v); 0 tries once, and forever has no limit", readyTimeout, lockTimeout))
-	root.AddCommand(a.inspect(), a.watch(), a.run(), a.get(), a.dump(), a.put(), a.remove(), a.grow(), a.snapshot(), a.verify(), a.recover(), a.repair())
+	root.AddCommand(a.inspect(), a.watch(), a.run(), a.get(), a.dump(), a.load(), a.put(), a.remove(), a.grow(), a.snapshot(), a.verify(), a.recover(), a.repair())
 	help := root.HelpFunc()
 	root.SetHelpFunc(func(cmd *cobra.Command, args []string) {
 		if takesKey(cmd.Name()) && cmd.Flags().NArg() > 0 { // where a script would take it for success

@@ -234,5 +234,9 @@ func interrupt(t *testing.T, c *proctest.Child, s syscall.Signal, code int) {
 	t.Helper()
 	require.NoError(t, c.Cmd.Process.Signal(s))
 	err := c.Wait()
-	require.Equal(t, code, c.Cmd.ProcessState.ExitCode(), err)
+	if code == exitSignal+int(syscall.SIGINT) {
+		require.ErrorContains(t, err, "signal: interrupt")
+	} else {
+		require.Equal(t, code, c.Cmd.ProcessState.ExitCode(), err)
+	}
 }

@@ -38,6 +38,23 @@ func (p *printer) metrics(path string, r *doctor.Report) {
 	if r == nil {
 		return
 	}
+	if r.Map != nil && r.Map.Room != (doctor.Room{}) {
+		room, needsGrowth := r.Map.Room, 0.0
+		if room.NeedsGrowth {
+			needsGrowth = 1
+		}
+		family("used_ratio", "gauge", "How full the map is. Puts fail at about 1.")(room.Used)
+		family("fullest_segment_used_ratio", "gauge", "How full the tiers of the fullest segment are.")(room.FullestUsed)
+		family("fullest_segment", "gauge", "The index of that segment.")(float64(room.Fullest))
+		family("slots_used", "gauge", "Entries.")(float64(room.SlotsUsed))
+		family("slots", "gauge", "Entries that the tiers in use can have.")(float64(room.Slots))
+		family("chunks_used", "gauge", "Chunks that entries take.")(float64(room.ChunksUsed))
+		family("chunks", "gauge", "Chunks of the tiers in use.")(float64(room.Chunks))
+		family("extra_tiers_used", "gauge", "Extra tiers in use.")(float64(room.ExtraTiersUsed))
+		family("extra_tiers_spare", "gauge", "Extra tiers that are in the file and not in use.")(float64(room.ExtraTiersSpare))
+		family("extra_tiers", "gauge", "Extra tiers that maxBloatFactor allows.")(float64(room.ExtraTiers))
+		family("needs_growth", "gauge", "1 if the file will soon have to be lengthened.")(needsGrowth)
+	}
 	loads := loadsOf(r)
 	gauge := func(name, help string, of func(load) int) {
 		sample := family(name, "gauge", help)

@@ -87,7 +87,12 @@ func TestMetricsOfATable(t *testing.T) {
 func TestMetricsOfAMap(t *testing.T) {
 	m := fixture(t, "long-long")
 	idle := series{"global": 0, "segments": 0}
-	assert.Equal(t, map[string]series{"stuck_locks": idle, "holders": idle, "waiters": idle, "damaged": {"": 0}}, scrape(t, m.path))
+	assert.Equal(t, map[string]series{
+		"stuck_locks": idle, "holders": idle, "waiters": idle, "damaged": {"": 0},
+		"slots_used": {"": 51}, "slots": {"": 408}, "chunks_used": {"": 51}, "chunks": {"": 196}, "needs_growth": {"": 0},
+		"extra_tiers_used": {"": 0}, "extra_tiers_spare": {"": 0}, "extra_tiers": {"": 4},
+		"fullest_segment": {"": 3}, "fullest_segment_used_ratio": {"": 16.0 / 49}, "used_ratio": {"": 8.0 / 49},
+	}, scrape(t, m.path))
 
 	m.leave(t, m.segment(1), 2*reader|waiter)
 	seglock(t, 1, job(m.path, "-n", "--index=1")...)

@@ -99,6 +99,17 @@ func (w *abandoning) Write(b []byte) (int, error) {
 	}
 }
 
+// interruptibly is abandoning for a reader.
+func interruptibly(ctx context.Context, from io.Reader) io.Reader {
+	r, w := io.Pipe()
+	go func() {
+		_, err := io.CopyBuffer(w, struct{ io.Reader }{from}, make([]byte, 64<<10))
+		w.CloseWithError(err)
+	}()
+	context.AfterFunc(ctx, func() { w.CloseWithError(ctx.Err()) })
+	return r
+}
+
 func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) && enableControls(f) }
 
 func count[N int | int64 | uint64](n N, one, many string) string {

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"os"
 
 	"github.com/spf13/cobra"
 
@@ -22,6 +24,7 @@ no VALUE. With --if-absent the exit code is 1 if the key had a value, which then
 values by now. They may be half written, so look at them first.`,
 		Example: `  seglock put prices.cm3 EURUSD 1.08
   seglock put --if-absent counters.cm3 -42 0
+  seglock put --raw images.cm3 logo <logo.png
   seglock put --restore prices.cm3.removed-20260101T120000Z-1.jsonl prices.cm3`,
 	}
 	var o mapFlags
@@ -30,11 +33,15 @@ values by now. They may be half written, so look at them first.`,
 	var written codecFlags
 	written.register(cmd, "the key and value are in hex, whatever their types")
 	ifAbsent := flags.Bool("if-absent", false, "leave a value that the key already has")
+	raw := flags.Bool("raw", false, "read the value from standard input, as \"get --raw\" writes it, and take no VALUE")
 	saved := flags.String("restore", "", "put back the entries in `SAVED`, and take no KEY or VALUE")
+	cmd.MarkFlagsMutuallyExclusive("raw", "restore")
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		switch {
 		case flags.Changed("restore"):
 			return arguments("FILE")(cmd, args)
+		case *raw:
+			return arguments("FILE", "KEY")(cmd, args)
 		case len(args) == 2: // only the file can say whether that will do
 			return nil
 		}
@@ -45,7 +52,13 @@ values by now. They may be half written, so look at them first.`,
 			return a.change(ctx, o, func(ctx context.Context, m *compat.Map) error { return a.restore(ctx, m, *saved) })
 		}
 		c := written.codec(f)
-		key, value, err := c.parseEntry(f, args)
+		var key, value []byte
+		var err error
+		if *raw {
+			key, value, err = c.readEntry(ctx, args[0])
+		} else {
+			key, value, err = c.parseEntry(f, args)
+		}
 		if err != nil {
 			return err
 		}
@@ -100,12 +113,22 @@ func (c codec) parseEntry(f *doctor.File, args []string) (key, value []byte, err
 	case isSet && len(args) > 1:
 		return nil, nil, usagef("a set takes no VALUE")
 	case !isSet && len(args) < 2:
-		return nil, nil, usagef("missing VALUE")
+		return nil, nil, usagef("missing VALUE, or --raw to read it from standard input")
 	}
 	if key, err = c.key.parseToStore(args[0]); err != nil || len(args) < 2 {
 		return key, nil, err
 	}
 	value, err = c.value.parseToStore(args[1])
+	return key, value, err
+}
+
+func (c codec) readEntry(ctx context.Context, keyText string) (key, value []byte, err error) {
+	if key, err = c.key.parseToStore(keyText); err == nil {
+		value, err = io.ReadAll(interruptibly(ctx, os.Stdin))
+	}
+	if err == nil {
+		value, err = c.value.fromRaw(value)
+	}
 	return key, value, err
 }
 

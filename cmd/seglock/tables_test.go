@@ -188,7 +188,7 @@ func TestSideTableOfAMap(t *testing.T) {
 	c := hold(t, side, "write", "--all")
 	assert.Equal(t, map[int]rwulock.State{0: write, 1: write, 2: write, 3: write}, words(t, m.path))
 	for _, args := range [][]string{job(m.path, "-n", "--index=3"), {"dump", "--timeout=0", m.path}, {"get", "--timeout=0", m.path, "1"}} {
-		for _, line := range lines(finish(t, map[bool]int{true: 1, false: exitTimeout}[args[0] == "run"], command(args...)).stderr) {
+		for _, line := range linesOf(finish(t, map[bool]int{true: 1, false: exitTimeout}[args[0] == "run"], command(args...)).stderr) {
 			assert.Equal(t, 1, strings.Count(line, "segment"), "an error names its lock once: %s", line)
 		}
 	}

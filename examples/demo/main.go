@@ -1,6 +1,7 @@
 // Demo starts real Chronicle Map in a JVM, and has it and this process increment
 // the same counters of one map, under the same segment locks. It then checks, from
-// both sides, that no update was lost.
+// both sides, that no update was lost. Last it kills the JVM in the middle of a write, and
+// the agent has the map heal.
 //
 // Run it inside a clone, with JDK 17 or later and Maven installed:
 //
@@ -45,8 +46,12 @@ func run(ctx context.Context, out io.Writer, duration time.Duration) error {
 	defer os.RemoveAll(dir)
 	path := filepath.Join(dir, "counters.cm3")
 
-	fmt.Fprintf(out, "Starting Chronicle Map %s in a JVM (the first run builds it with Maven)...\n", jvm.Current)
-	java, err := jvm.Launch(ctx, jvm.Current, "-XX:TieredStopAtLevel=4")
+	fmt.Fprintf(out, "Starting Chronicle Map %s in a JVM with the agent (the first run builds both with Maven)...\n", jvm.Current)
+	agent, err := jvm.BuildAgent(ctx)
+	if err != nil {
+		return err
+	}
+	java, err := jvm.Launch(ctx, jvm.Current, "-XX:TieredStopAtLevel=4", "-javaagent:"+agent)
 	if err != nil {
 		return err
 	}
@@ -59,7 +64,7 @@ func run(ctx context.Context, out io.Writer, duration time.Duration) error {
 			return err
 		}
 	}
-	m, err := compat.Open(ctx, path)
+	m, err := compat.OpenTracked(ctx, path)
 	if err != nil {
 		return err
 	}
@@ -92,6 +97,32 @@ func run(ctx context.Context, out io.Writer, duration time.Duration) error {
 		return errors.New("updates were lost")
 	}
 	fmt.Fprintln(out, "No update was lost, and Java accepts every entry's checksum.")
+	return killAndHeal(ctx, out, java, m, path)
+}
+
+// killAndHeal repairs nothing: the watcher that the JVM's agent has started does.
+func killAndHeal(ctx context.Context, out io.Writer, java *jvm.Process, m *compat.Map, path string) error {
+	_, err1 := java.Call("lock", 0, "write", "lock")
+	_, err2 := java.Call("replace", 0, -1)
+	if err := errors.Join(err1, err2); err != nil {
+		return err
+	}
+	fmt.Fprintln(out, "\nJava now has a segment's write lock, and has half written counter 0. It gets kill -9.")
+	began := time.Now()
+	java.Kill()
+	key := compat.AppendLong(nil, 0)
+	if _, err := m.Get(ctx, key, nil); !errors.Is(err, compat.ErrNotFound) {
+		return errors.Join(errors.New("the half written entry was not removed"), err)
+	}
+	if err := m.Put(ctx, key, key); err != nil {
+		return err
+	}
+	fmt.Fprintf(out, "Go's next put to that segment went through after %v. The half written entry was set aside.\n", time.Since(began).Round(time.Millisecond))
+	v, err := compat.Verify(ctx, path, compat.VerifyOptions{})
+	if err != nil || len(v.Faults) > 0 {
+		return errors.Join(errors.New("the map is not sound"), err)
+	}
+	fmt.Fprintln(out, "The map has healed by itself, and verifies clean.")
 	return nil
 }
 

@@ -15,4 +15,5 @@ func TestDemoLosesNoUpdate(t *testing.T) {
 	var out strings.Builder
 	require.NoError(t, run(t.Context(), &out, 200*time.Millisecond))
 	require.Contains(t, out.String(), "No update was lost")
+	require.Contains(t, out.String(), "has healed by itself")
 }

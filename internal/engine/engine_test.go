@@ -106,7 +106,7 @@ func TestTicketsWrap(t *testing.T) {
 		entries = append(entries, proctest.Must(lock.enqueue(k)))
 	}
 	for _, e := range entries {
-		require.Equal(t, e.list.slot, lock.scan(nil)[0].slot)
+		require.Equal(t, e.list.slot, lock.readQueue(nil)[0].slot)
 		lock.dequeue(e)
 	}
 }

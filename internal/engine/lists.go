@@ -48,7 +48,7 @@ type entry struct {
 	// wakeUp is nil in a synctest bubble, which can share no channel and no listener with
 	// the outside. The waiter then polls.
 	wakeUp chan struct{}
-	shown  atom.Uint32 // 1 once it is the first of its list
+	leads  atom.Uint32 // 1 once it is the first of its list
 }
 
 func (e *entry) wake() {
@@ -121,7 +121,7 @@ func (l Lock) join(v *view, e *entry, k kind) bool {
 		}
 		l.raise(e.place)
 		e.list = &waitList{key: key, slot: slot}
-		e.shown.Store(1)
+		e.leads.Store(1)
 		bucket := &t.lists.byBucket[key.id%placeBuckets]
 		*bucket = append(*bucket, e.list)
 		t.lists.count++
@@ -195,7 +195,7 @@ func (l Lock) dequeue(e *entry) {
 func (all *lists) remove(e *entry) (first bool) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	first = e.shown.Load() != 0
+	first = e.leads.Load() != 0
 	e.list.entries.Remove(e.at)
 	switch {
 	case e.list.entries.Len() == 0:
@@ -208,7 +208,7 @@ func (all *lists) remove(e *entry) (first bool) {
 		if was := place(e.list.slot.Swap(next.awake())); was&woken != 0 && was.kind().watches() {
 			e.list.wakeEach()
 		}
-		next.shown.Store(1)
+		next.leads.Store(1)
 		next.wake()
 	}
 	return first

@@ -50,6 +50,7 @@ type search func(*view, fates) (dead bool, met int)
 // look recovers if the search finds a reason, unless the stamp is fresh. It never waits.
 func (t *Table) look(stamp *atom.Uint32, find search) sighting {
 	now, last := uint32(t.sys.wall()/time.Millisecond)<<crowdBits, stamp.Load()
+	// The age is unsigned, so a stamp from the future, after the clock was set, is an old one.
 	if (now-last&^mostCrowds)>>crowdBits < uint32(checkInterval/time.Millisecond) {
 		return t.inCrowd(last & mostCrowds)
 	}
@@ -75,7 +76,7 @@ func (t *Table) inCrowd(crowds uint32) sighting {
 func (t *Table) tryRecovery() error {
 	// A time further ahead than the interval is from another clock, a synctest bubble's.
 	now := t.sys.now()
-	if t.nextTry.Load()-uint64(now)-1 < uint64(t.retryInterval()) {
+	if ahead := time.Duration(t.nextTry.Load()) - now; ahead > 0 && ahead <= t.retryInterval() {
 		return nil
 	}
 	done, err := t.exclusively(t.undoDead)
@@ -176,7 +177,7 @@ func (l Lock) deadInTheWay(v *view, f fates) (dead bool, waiting int) {
 		return dead, 0
 	}
 	var met [kindMask + 1]bool
-	what, queue := released, l.scan(make([]shown, 0, 8))
+	what, queue := released, l.readQueue(make([]queuer, 0, 8))
 	for _, e := range queue {
 		switch {
 		case met[e.kind()] || e.process() >= len(v.blocks):

@@ -41,11 +41,11 @@ func TestALookAsksOnlyAboutThoseInTheWay(t *testing.T) {
 		waiters.Go(func() { _, _ = table.AcquireName(ctx, "busy", write) })
 	}
 	l := proctest.Must(looker.bind(looker.name("busy")))
-	proctest.Until(t, "all wait", func() bool { return len(l.scan(nil)) == crowd })
+	proctest.Until(t, "all wait", func() bool { return len(l.readQueue(nil)) == crowd })
 
 	questions := new(atomic.Int64)
 	looker.sys = asking{looker.sys, questions}
-	for _, e := range l.scan(nil) { // or on a busy machine some would pass for stopped
+	for _, e := range l.readQueue(nil) { // or on a busy machine some would pass for stopped
 		looker.latest().blocks[e.process()].heartbeat.Store(uint64(looker.sys.wall() + slowBeat))
 	}
 	require.False(t, looker.look(new(atom.Uint32), l.deadInTheWay).dead)

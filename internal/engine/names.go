@@ -66,10 +66,14 @@ func (t *Table) name(text string) name {
 		// The bytes are only read.
 		return name{text, siphash.Hash(t.key[0], t.key[1], unsafe.Slice(unsafe.StringData(text), len(text)))}
 	}
+	// The multiplication, by 2^64 over the golden ratio, spreads the seed to the high bits,
+	// and the shift brings those down to the low ones, which choose the bucket.
 	hash := (xxhash.Sum64String(text) ^ t.seed) * 0x9e3779b97f4a7c15
 	return name{text, hash ^ hash>>32}
 }
 
+// tag is the low 24 bits of n's binding: the top 14 bits of the hash, which do not choose the
+// bucket, and the length. Most other names differ in it, and need no comparison of the text.
 func (n name) tag() binding { return binding(n.hash>>50<<10) | binding(len(n.text))<<1 }
 
 // bucket returns the index of n's bucket in g, whose count of them is a power of two.
@@ -82,7 +86,7 @@ func (l Lock) bindingCell() *atom.Uint64 {
 func (l Lock) stillBound() bool { return binding(l.bindingCell().Load()) == l.binding }
 
 // text returns the bytes of the name that b binds to l. Unless l is held they may be
-// changing, which a second look at the binding shows.
+// changing, which a second look at the binding shows. The length is in bits 1 to 9.
 func (l Lock) text(b binding) []byte { return l.group.texts[l.index][:min(b>>1&511, MaxName)] }
 
 func (v *view) lookUp(n name) (Lock, bool) {
@@ -147,7 +151,8 @@ func (v *view) rebindUnused(n name, root *atom.Uint64, version uint64) (full boo
 	for _, g := range v.names {
 		for i := range namesInBucket {
 			l := g.At(n.bucket(g)*namesInBucket + i)
-			lot := (version+uint64(l.ID()))*0x9e3779b97f4a7c15>>32*0x9e3779b1&(1<<32-1) + 1
+			// Two multiplications scramble the version and the id into a lot from 1 to 2^32.
+			lot := uint64(uint32((version+uint64(l.ID()))*0x9e3779b97f4a7c15>>32)*0x9e3779b1) + 1
 			if l.bindingCell().Load() == 0 {
 				lot = 1 << 33
 			}
@@ -175,7 +180,7 @@ func (l Lock) rebind(n name, root *atom.Uint64, version uint64) error {
 	}
 	// If the version has moved on, it may point to this lock, whose binder has died.
 	if l.unused(word.Write) && root.Load() == version {
-		count := version>>countShift + 1
+		count := version>>countShift + 1 // which no other binding of this root has
 		b := binding(count<<countShift) | n.tag()
 		l.bindingCell().Store(uint64(b | tentative))
 		copy(l.group.texts[l.index][:], n.text)

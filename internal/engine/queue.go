@@ -94,15 +94,15 @@ func (l Lock) bucket(extent []atom.Uint64) []atom.Uint64 {
 	return extent[int(l.ID()%placeBuckets)*n:][:n]
 }
 
-// A shown place is one that a scan has found.
-type shown struct {
+// A queuer is a place that was read from a queue, with the slot that has it.
+type queuer struct {
 	slot *atom.Uint64
 	place
 }
 
-// scan appends l's places to q in their order, and lowers the line's hints if they have
+// readQueue appends l's places to q in their order, and lowers the line's hints if they have
 // no more cause. A waiter that it misses has yet to raise them, to values of its own.
-func (l Lock) scan(q []shown) []shown {
+func (l Lock) readQueue(q []queuer) []queuer {
 	line, bits, insisting := l.line(), l.lockBits(), false
 	gate, queued := line.gate.Load(), line.queued.Load()
 	v, err := l.group.table.refresh()
@@ -110,7 +110,7 @@ func (l Lock) scan(q []shown) []shown {
 		slots := l.bucket(extent)
 		for i := range slots {
 			if p := place(slots[i].Load()); p != 0 && p&lockMask == bits {
-				q, insisting = append(q, shown{&slots[i], p}), insisting || p&(insists|stalled) == insists
+				q, insisting = append(q, queuer{&slots[i], p}), insisting || p&(insists|stalled) == insists
 			}
 		}
 	}
@@ -122,7 +122,7 @@ func (l Lock) scan(q []shown) []shown {
 	}
 	if len(q) > 1 {
 		last := line.tickets.Load()
-		slices.SortFunc(q, func(a, b shown) int { return cmp.Compare(b.seniority(last), a.seniority(last)) })
+		slices.SortFunc(q, func(a, b queuer) int { return cmp.Compare(b.seniority(last), a.seniority(last)) })
 	}
 	return q
 }
@@ -136,7 +136,7 @@ const stalledAfter = 4 * beat
 func (l Lock) standing(k kind, own *atom.Uint64) (first, mayGo bool) {
 	first, mayGo = true, true
 	found := false
-	for _, e := range l.scan(make([]shown, 0, 8)) {
+	for _, e := range l.readQueue(make([]queuer, 0, 8)) {
 		if e.slot == own {
 			break
 		}
@@ -160,13 +160,13 @@ func (l Lock) standing(k kind, own *atom.Uint64) (first, mayGo bool) {
 // updaterInsists reports whether a reader may not upgrade. It has passed the updaters, and
 // could otherwise take their turn again and again.
 func (l Lock) updaterInsists() bool {
-	return l.line().gate.Load() != 0 && slices.ContainsFunc(l.scan(make([]shown, 0, 8)), func(e shown) bool {
+	return l.line().gate.Load() != 0 && slices.ContainsFunc(l.readQueue(make([]queuer, 0, 8)), func(e queuer) bool {
 		return e.kind() == wantsUpdate && e.place&(insists|stalled) == insists && !l.flagStalled(e)
 	})
 }
 
 // flagStalled flags the place of a stopped process, until that looks at it again.
-func (l Lock) flagStalled(e shown) bool {
+func (l Lock) flagStalled(e queuer) bool {
 	t := l.group.table
 	blocks := t.view.Load().blocks
 	if l.group.Fair || e.process() == t.number || e.process() >= len(blocks) {
@@ -187,7 +187,7 @@ const (
 
 // wake wakes those whom an event lets go on.
 func (l Lock) wake(what event) {
-	q := l.scan(make([]shown, 0, 8))
+	q := l.readQueue(make([]queuer, 0, 8))
 	state := l.word().Load()
 	var behind [wantsUpgrade + 1]bool // whether some place so far is in the way of a kind
 	for _, e := range q {
@@ -222,13 +222,13 @@ var blockers = [...]uint64{
 
 // wakeAll makes every process that waits for l look again.
 func (l Lock) wakeAll() {
-	for _, e := range l.scan(nil) {
+	for _, e := range l.readQueue(nil) {
 		l.wakePlace(e)
 	}
 }
 
 // wakePlace makes the list that e stands for look again, unless that has emptied.
-func (l Lock) wakePlace(e shown) {
+func (l Lock) wakePlace(e queuer) {
 	t := l.group.table
 	switch home := t.flagWoken(e); {
 	case home == nil:
@@ -241,7 +241,7 @@ func (l Lock) wakePlace(e shown) {
 
 // flagWoken flags the place of e's list, and returns the home block of its process, which
 // the caller must then tell: other wakers pass over a place that is flagged.
-func (t *Table) flagWoken(e shown) *block {
+func (t *Table) flagWoken(e queuer) *block {
 	blocks := t.latest().blocks // the process may be newer than the view that was scanned
 	if e.process() >= len(blocks) {
 		return nil

@@ -94,7 +94,7 @@ func (t *Table) undoDead() (done bool, err error) {
 	}
 	// The dead may have owed a wake-up on any lock, even one they have no record of.
 	t.latest().eachPlace(func(slot *atom.Uint64, p place, bucket uint32) {
-		if home := t.flagWoken(shown{slot, p}); home != nil {
+		if home := t.flagWoken(queuer{slot, p}); home != nil {
 			t.notify(home, bucket)
 		}
 	})
@@ -109,6 +109,7 @@ func (t *Table) undoDead() (done bool, err error) {
 	return true, nil
 }
 
+// eachPlace visits those of all locks. An extent has the same number of slots for each bucket, in order.
 func (v *view) eachPlace(visit func(slot *atom.Uint64, p place, bucket uint32)) {
 	for _, extent := range v.places {
 		for i := range extent {

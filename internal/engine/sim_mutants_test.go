@@ -40,8 +40,8 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 	// The queue.
 	{"a reader upgrades past an updater", "wait.go", "&& w.updaterInsists()",
 		"@ && !BUG", "fair/hog-upgrade victim-update", "starvation"},
-	{"no try after showing the place", "wait.go", "if shown || w.kind.watches() {",
-		"if shown && !BUG || w.kind.watches() {", "fair/write write", "lost wake-up"},
+	{"no try after showing the place", "wait.go", "if leads || w.kind.watches() {",
+		"if leads && !BUG || w.kind.watches() {", "fair/write write", "lost wake-up"},
 	{"a waiter leaves without waking", "lists.go", "l.wake(waiterLeft)",
 		"if !BUG { @ }", "fair/long-read cancel read", "lost wake-up"},
 	{"the next of a list is not woken", "lists.go", "next.wake()",

@@ -99,7 +99,14 @@ func (t *Table) Beside() bool { return t.beside }
 // Data returns the mapping of the foreign file's start that Options.Data asked for.
 func (t *Table) Data() []byte { return t.data }
 
-// enter begins a call that uses the files, or waits. It must then look at the Refusal.
+// enter and exit bracket the calls that Close has to wait for. Those are the ones that use a
+// descriptor, write to the file without a record of their own, or sleep: recoveries, looks for
+// the dead, growth, queueing, the listener and Inherit. After enter each must look at the Refusal,
+// since Close sets that first and then waits.
+//
+// A step on a word needs neither, because its record keeps the table from leaving (see idle).
+// Nor does a mere read, since the memory stays mapped for as long as the Table is reachable.
+// Status and Stats use them for that, in place of runtime.KeepAlive.
 func (t *Table) enter() { t.calls.Add(1) }
 
 func (t *Table) exit() {

@@ -158,8 +158,8 @@ func (w *waiter) queue(ctx context.Context) (ok bool, err error) {
 	}
 	defer w.dequeue(w.entry)
 	for eager := w.group.Fair; ; eager = w.sleep(ctx) {
-		shown := w.entry.shown.Load() != 0 && !w.behind
-		if shown && eager { // while its place is still woken, which spares releasers the trouble
+		leads := w.entry.leads.Load() != 0 && !w.behind
+		if leads && eager { // while its place is still woken, which spares releasers the trouble
 			if ok, err = w.attempt(); !ok && err == nil {
 				ok, err = w.spin(ctx)
 			}
@@ -167,10 +167,10 @@ func (w *waiter) queue(ctx context.Context) (ok bool, err error) {
 				return ok, err
 			}
 		}
-		if shown {
+		if leads {
 			w.show(w.entry)
 		}
-		if shown || w.kind.watches() {
+		if leads || w.kind.watches() {
 			ok, err = w.attempt()
 		} else {
 			err = w.obstacle()
@@ -188,7 +188,7 @@ func (w *waiter) queue(ctx context.Context) (ok bool, err error) {
 func (w *waiter) sleep(ctx context.Context) bool {
 	t, d, polls := w.group.table, w.timer.Left(), false
 	waited := t.sys.now() - w.began
-	if w.entry.shown.Load() != 0 && !w.behind {
+	if w.entry.leads.Load() != 0 && !w.behind {
 		first, limit := w.takeStand()
 		polls = first && w.group.Outsiders || !t.futex // outsiders wake nobody
 		if w.behind = !first && !polls && !w.group.Outsiders && w.entry.wakeUp != nil; !w.behind {

@@ -47,7 +47,7 @@ func (h Hold) SetVariable(v uint64) error {
 	l := h.Lock()
 	race.Release(l.word().Addr(), false)
 	l.line().variable.Store(v)
-	for _, e := range l.scan(nil) {
+	for _, e := range l.readQueue(nil) {
 		if e.kind() == watchesVariable {
 			l.wakePlace(e)
 		}

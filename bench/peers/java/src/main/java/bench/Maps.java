@@ -5,6 +5,7 @@ import static bench.Arena.*;
 import java.io.IOException;
 import java.io.UncheckedIOException;
 import java.nio.file.Files;
+import java.util.HashMap;
 import java.util.Map;
 import java.util.concurrent.ConcurrentHashMap;
 import java.util.stream.IntStream;
@@ -52,6 +53,23 @@ final class Maps {
                 if (Files.size(file.toPath()) < 10L << 30) throw new IOException(file + " is smaller than its name says");
             }
             default -> throw new IllegalArgumentException(name);
+        }
+    }
+
+    private static final Map<Boolean, Map<Object, Object>> SOURCES = new HashMap<>();
+
+    @SuppressWarnings("unchecked")
+    static ChronicleMap<Object, Object> million(boolean longs) throws IOException {
+        var builder = longs ? ChronicleMap.of(Long.class, Long.class) : strings().averageKeySize(10).averageValueSize(12);
+        return (ChronicleMap<Object, Object>) builder.putReturnsNull(true).entries(1_000_000).createPersistedTo(DIR.resolve("million").toFile());
+    }
+
+    /** Its entries are in memory already, from the second call on. */
+    static void putAll(boolean longs) throws IOException {
+        var source = SOURCES.computeIfAbsent(longs, unused -> new HashMap<>());
+        for (long i = source.size(); i < 1_000_000; i++) source.put(longs ? (Object) i : "key-" + i, longs ? (Object) (i + 1) : "value-" + i);
+        try (var map = million(longs)) {
+            map.putAll(source);
         }
     }
 

@@ -47,6 +47,8 @@ public final class Peer {
             case "join" -> Locks.join();
             case "create longs", "create writes", "create strings", "create small", "create 4096", "create 10GiB" ->
                     Maps.create(job.split(" ")[1]);
+            case "empty longs", "empty strings" -> Maps.million(job.endsWith("longs")).close();
+            case "put-all longs", "put-all strings" -> Maps.putAll(job.endsWith("longs"));
             default -> throw new IllegalArgumentException(job);
         }
     }
