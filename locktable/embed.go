@@ -62,7 +62,9 @@ func Embed[T any](ctx context.Context, path string, o EmbedOptions) (*T, *Table,
 // tells them when. The file never shrinks. Once it has grown it may be up to an eighth longer
 // than its rows.
 //
-// The rows can have 8,388,608 locks in all, and each takes 64 bytes of the table's file. A later
+// The rows can have 8,388,608 locks in all, and each takes 64 bytes of the table's file. Opening looks at
+// none of them. So if the file is overwritten with a copy made in use, and has over 65,536 locks,
+// those that the copy shows held stay so until "seglock repair --force". A later
 // version of T must have the same size. Each lock field is a group, whose index is the row.
 func EmbedSlice[T any](ctx context.Context, path string, n int, o EmbedOptions) ([]T, *Table, error) {
 	if n < 0 {

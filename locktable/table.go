@@ -65,6 +65,9 @@ func (t *Table) Check() error { return t.engine().Check() }
 // process. Children otherwise keep nothing alive. Call it before starting cmd. It fails
 // on Windows.
 //
+// If this process is killed in the middle of an upgrade or downgrade, nobody can tell which mode
+// the hold has. A recovery of that lock then has to wait until the children have ended.
+//
 // It appends to cmd.ExtraFiles. The descriptors that it adds are read-only, have numbers
 // from 10 up, and displace none that cmd would have inherited.
 func (t *Table) Inherit(cmd *exec.Cmd) error {

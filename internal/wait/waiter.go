@@ -11,7 +11,7 @@ import (
 	"github.com/seglock/seglock/yield"
 )
 
-// docs/performance.md shows what is lost without each part of a wait.
+// bench/README.md shows what is lost without each part of a wait.
 const (
 	// A sleep is an eighth of the time waited, which bounds the lag that it adds. Below
 	// the shortest, waking costs more than it saves. The longest sees a release in 5 ms.
