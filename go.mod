@@ -14,7 +14,6 @@ require (
 	github.com/stretchr/testify v1.11.1
 	golang.org/x/sys v0.47.0
 	golang.org/x/term v0.45.0
-	golang.org/x/text v0.34.0
 	pgregory.net/rapid v1.2.0
 )
 

@@ -15,7 +15,6 @@ require (
 	github.com/dchest/siphash v1.2.3 // indirect
 	github.com/edsrzf/mmap-go v1.2.0 // indirect
 	github.com/pmezard/go-difflib v1.0.0 // indirect
-	golang.org/x/text v0.34.0 // indirect
 	gopkg.in/yaml.v3 v3.0.1 // indirect
 )
 

@@ -12,6 +12,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/seglock/seglock/compat"
+	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/rescue"
 	"github.com/seglock/seglock/locktable"
 )
@@ -144,6 +145,9 @@ func (f *File) Select(s Selection) ([]LockID, error) {
 			return nil, err
 		}
 		locks = append(locks, LockID{g.Name, index})
+	}
+	if len(s.Keys) > 0 && slices.ContainsFunc(f.site.Groups(), func(has engine.Spec) bool { return has.Name == g.Name && has.Grows }) {
+		return nil, fmt.Errorf("%w: a key has no fixed lock in group %q, which can grow", ErrSelection, g.Name)
 	}
 	for _, key := range s.Keys {
 		index := int(xxhash.Sum64(key) % uint64(g.Locks))

@@ -54,7 +54,7 @@ type Config struct {
 	//
 	// It may take other locks of the table, if it passes its context on. One that is marked too
 	// is repaired first, and that call in turn gets the first lock at once. If another goroutine
-	// or process is repairing it, the acquire fails. Return that error, and Repair is called
+	// or process may be repairing it, the acquire can fail. Return that error, and Repair is called
 	// again. So two repairs never deadlock. It should take all its locks before it writes.
 	//
 	// If it returns nil the mark is cleared and the acquire goes on. Otherwise the

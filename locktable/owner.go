@@ -93,7 +93,7 @@ func (o *Owner) Hold(ctx context.Context, requests []Request, fn func() error) e
 		}
 	}
 	requests = slices.SortedFunc(slices.Values(requests), func(a, b Request) int {
-		return cmp.Or(cmp.Compare(a.Lock.lock.ID(), b.Lock.lock.ID()), cmp.Compare(b.Mode, a.Mode))
+		return cmp.Or(a.Lock.lock.Compare(b.Lock.lock), cmp.Compare(b.Mode, a.Mode))
 	})
 	requests = slices.CompactFunc(requests, func(a, b Request) bool { return a.Lock == b.Lock })
 	ok, err := inTurn(len(requests), engine.Request{}, func(i int, r engine.Request) (bool, error) {

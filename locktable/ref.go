@@ -33,9 +33,12 @@ func noRef(why error) Ref { return Ref{err: &why} }
 
 // For refers to the lock of a group that guards key: the one at the key's XXH64, with
 // seed zero, modulo the number of locks. Different keys can share a lock, and so its
-// mark. Where they must not, lock by name.
+// mark. Where they must not, lock by name. The groups of [EmbedSlice] are refused.
 func (t *Table) For(group string, key []byte) Ref {
 	g, err := t.engine().Group(group)
+	if err == nil && g.Grows {
+		err = fmt.Errorf("%w: a key has no fixed lock in group %q, which can grow", errors.ErrUnsupported, group)
+	}
 	if err != nil {
 		return noRef(err)
 	}
@@ -108,7 +111,7 @@ func (r Ref) acquire(ctx context.Context, request engine.Request, more []Ref) (H
 		}
 		locks = append(locks, other.lock)
 	}
-	slices.SortFunc(locks, func(a, b engine.Lock) int { return cmp.Compare(a.ID(), b.ID()) })
+	slices.SortFunc(locks, engine.Lock.Compare)
 	locks = slices.Compact(locks)
 	return takeAll(len(locks), request, func(i int, r engine.Request) (engine.Hold, error) { return acquire(ctx, locks[i], r) })
 }

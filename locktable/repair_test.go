@@ -18,6 +18,17 @@ import (
 	"github.com/seglock/seglock/timeout"
 )
 
+func init() {
+	roles["both rows"] = func(args []string) error {
+		rows, t, err := EmbedSlice[account](bg, args[0], 2, EmbedOptions{AllTracked: args[1] == "true"})
+		proctest.Must(0, err)
+		proctest.Must(t.Of(&rows[0].Lock).Lock(bg, rwulock.Write, t.Of(&rows[1].Lock)))
+		fmt.Println("holding")
+		proctest.Hear()
+		return nil
+	}
+}
+
 var partner = map[string]string{"alice": "bob", "bob": "alice"}
 
 // mendingBoth opens a table whose repair of either name locks the other. entered comes before that.
@@ -96,4 +107,32 @@ level=ERROR msg="repair failed" lock=alice pid=%[1]d error="not yet"
 level=INFO msg=repaired lock=alice pid=%[1]d
 level=WARN msg="wait ran out" lock=alice wanted="read lock" holders=[%[2]d]
 `, dead.Cmd.Process.Pid, os.Getpid()), log.String())
+}
+
+func TestRepairsOfRowsGetPastEachOther(t *testing.T) {
+	for _, all := range []bool{true, false} {
+		path := dataPath(t)
+		var both sync.WaitGroup
+		both.Add(2)
+		var results []<-chan error
+		var dead *proctest.Child
+		for i := range 2 {
+			// The repair locks through another table of the same file, as after a growth.
+			var rows []account
+			var newest *Table
+			entered := sync.OnceFunc(func() { both.Done(); both.Wait() })
+			o := EmbedOptions{AllTracked: all, Repair: func(ctx context.Context, _ string) error {
+				entered()
+				return newest.Of(&rows[1-DamageOf(ctx).Index].Lock).Do(ctx, rwulock.Write, noWork)
+			}}
+			_, older := embeddedRows[account](t, path, 2, o)
+			if rows, newest = embeddedRows[account](t, path, 3, o); dead == nil {
+				dead = proctest.Start(t, "both rows", path, fmt.Sprint(all))
+				dead.Expect("holding")
+				dead.Kill()
+			}
+			results = append(results, async(func() error { return older.At("Lock", i).Do(bg, rwulock.Read, noWork) }))
+		}
+		require.NoError(t, errors.Join(<-results[0], <-results[1]))
+	}
 }

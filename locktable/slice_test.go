@@ -2,6 +2,7 @@ package locktable
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
@@ -84,6 +85,9 @@ func TestASliceGrowsWhileItIsInUse(t *testing.T) {
 	require.NoError(t, second.Of(&large[999].Lock).Do(bg, rwulock.Read, noWork))
 	require.Equal(t, Damage{"Lock[999]", "Lock", 999, dead.Cmd.Process.Pid}, damage)
 	require.EqualValues(t, 1, first.Stats()["Lock"].Recovered)
+	require.NoError(t, proctest.Must(Open(bg, proctest.Must(SidePath(path)))).Close())
+	require.Equal(t, 1000, first.Rows())
+	require.ErrorIs(t, first.For("Lock", []byte("key")).Do(bg, rwulock.Read, noWork), errors.ErrUnsupported)
 }
 
 func TestASliceRefusesWhatItCannotBe(t *testing.T) {
@@ -153,4 +157,11 @@ func TestOpeningMillionsOfRowsTouchesNone(t *testing.T) {
 	require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(n))
 	require.Equal(t, 1, rows[n/2].Lock.State().Readers())
 	require.NoError(t, table.Of(&rows[n].Lock).Do(bg, rwulock.Write, noWork))
+}
+
+func TestTheLocksOfAGrownSliceKeepTheirOrder(t *testing.T) {
+	path := dataPath(t)
+	require.NoError(t, sliceError[book](path, 1))
+	books, table := embeddedRows[book](t, path, 2, allTracked)
+	require.Negative(t, table.Of(&books[1].Lock).lock.Compare(table.Of(&books[0].Accounts[0].Lock).lock))
 }

@@ -101,3 +101,18 @@ func TestDescendantsKeepTheLockAfterTheirScriptIsKilled(t *testing.T) {
 	require.ErrorContains(t, c.Wait(), "exit status 5")
 	require.Equal(t, "ran\n", seglock(t, 0, job(path, "-n")...).stdout)
 }
+
+func TestDescendantsAreOnlyThoseOfTheCommand(t *testing.T) {
+	require.Equal(t, "ran\n", finish(t, 0, inShell(t, true, `LOCK --descendants l THEN echo ran > >(cat); wait`)).stdout)
+}
+
+func TestEveryWaiterLearnsOfATruncation(t *testing.T) {
+	path := jobFile(t)
+	hold(t, path, "write")
+	waiters := []*proctest.Child{start(t, job(path, "-w", "forever")...), start(t, job(path, "-w", "forever")...)}
+	proctest.Until(t, "both wait", func() bool { return len(inspect(t, 0, path).Locks[0].Waiters) == 2 })
+	require.NoError(t, os.Truncate(path, 0))
+	for _, c := range waiters {
+		require.ErrorContains(t, c.Wait(), "exit status 65")
+	}
+}

@@ -89,13 +89,13 @@ func (c *column) parseJSON(raw []byte, isHex bool, exact string) (b []byte, err 
 		if err := json.Unmarshal(raw, &decoded); err != nil {
 			return nil, err
 		}
-		if text = decoded; strings.Count(text, "\ufffd") > len(escapedReplacement.FindAll(raw, -1)) {
+		if text = decoded; strings.Count(text, "\ufffd") > len(escapedReplacement.FindAll(bytes.ReplaceAll(raw, []byte(`\\`), nil), -1)) {
 			return nil, fmt.Errorf("the %s has half a surrogate pair", c.role)
 		}
 	}
 	if exact != "" {
-		if stored, ok := hexFormat.parse(exact); ok && compat.ParseString(c.show(stored).bytes) == text {
-			return stored, nil
+		if stored, err := c.inHex().parseToStore(exact); err != nil || compat.ParseString(c.show(stored).bytes) == text {
+			return stored, err
 		}
 	}
 	switch absent := raw == nil || !quoted && text == "null"; {
@@ -104,13 +104,16 @@ func (c *column) parseJSON(raw []byte, isHex bool, exact string) (b []byte, err 
 	case absent:
 		return nil, fmt.Errorf("it has no %s", c.role)
 	case isHex:
-		inHex := *c
-		inHex.format = hexFormat
-		return inHex.parseToStore(text)
+		return c.inHex().parseToStore(text)
 	case c.want == hexFormat.want:
 		return nil, fmt.Errorf("the %ss of this map, of class %s, must be in hex, with \"%[1]s_hex\":true", c.role, c.stored.Class)
 	case !quoted && c.form == compat.String:
 		return nil, fmt.Errorf("the %s %.100s is no string", c.role, text)
 	}
 	return c.parse(text)
+}
+
+func (c column) inHex() column {
+	c.format = hexFormat
+	return c
 }

@@ -69,7 +69,7 @@ func (l *loader) load(ctx context.Context, m *compat.Map, in io.Reader) error {
 	// A limit and a line of progress for each entry would take longer than its put.
 	const tick = 100 * time.Millisecond
 	waiting, cancel := l.waiting(ctx)
-	ticked, shows, checked := time.Now(), isTerminal(os.Stderr) && !l.json, false
+	ticked, shows, checked := time.Now(), isTerminal(os.Stderr) && !l.json, map[[2]bool]bool{}
 	defer func() {
 		if cancel(); shows {
 			fmt.Fprint(os.Stderr, "\r\x1b[K")
@@ -87,8 +87,8 @@ func (l *loader) load(ctx context.Context, m *compat.Map, in io.Reader) error {
 			return fmt.Errorf("line %d: %w", line.Number, err)
 		}
 		e, err := l.parseLine(line.Text)
-		if err == nil && !checked && (l.key.isEnum(e.Key) || l.value.isEnum(e.Value)) {
-			checked, err = true, l.checkEnums(m, e.Key, e.Value)
+		if enums := [2]bool{l.key.isEnum(e.Key), l.value.isEnum(e.Value)}; err == nil && enums != [2]bool{} && !checked[enums] {
+			checked[enums], err = true, l.checkEnums(m, e.Key, e.Value)
 		}
 		bad := err != nil
 		if !bad {

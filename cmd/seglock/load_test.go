@@ -3,16 +3,17 @@
 package main
 
 import (
+	"encoding/binary"
 	"fmt"
 	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
+	"unicode/utf16"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"golang.org/x/text/encoding/unicode"
 
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/doctor"
@@ -68,7 +69,8 @@ func TestLoadGivesBackEveryByteOfADump(t *testing.T) {
 func TestLoadTakesFilesAsPeopleSaveThem(t *testing.T) {
 	const text = "{\"key\":\"a\",\"value\":\"é😀\"}\r\n\r\n { \"value\": \"x\\ty\", \"key\": \"b\" }\r\n" +
 		`{"key":"c","value":"edited","value_bytes":"eda0bd"}`
-	wide := proctest.Must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(text))
+	wide := string(proctest.Must(binary.Append(nil, binary.LittleEndian, utf16.Encode([]rune("\ufeff"+text)))))
+	assert.Contains(t, piped(t, exitBadFile, strings.Replace(wide, "\x00\xde", "", 1), "load", emptied(t, "string-string")).stderr, "line 1: ")
 	for _, saved := range []string{text, "\ufeff" + text + "\n\n", wide} {
 		path := emptied(t, "string-string")
 		assert.Equal(t, "Stored 3 entries.\n", piped(t, 0, saved, "load", path).stdout)
@@ -86,8 +88,11 @@ func TestLoadStopsAtABadLine(t *testing.T) {
 			"1\t2", `{"key":1}`, `{"key":1,"value":2`, `{"key":1,"value":2.5}`, `{"key":1,"value":2,"vlaue":3}`, `[]`, `{"key":1,"value":2}}`,
 			`{"key":1,"value":"00","value_hex":true}`, `{"key":"1,"value":2}`, `{"key":9223372036854775808,"value":2}`, `{"key":1,"value":null}`,
 		}},
-		"string-string": {`{"key":"a","value":"b"}`, []string{`{"key":1,"value":"b"}`, `{"key":"a","value":"\ud83d"}`, "{\"key\":\"a\",\"value\":\"\xe9\"}"}},
-		"aligned":       {`{"key":"a","value":"00","value_hex":true}`, []string{`{"key":"a","value":"cafe"}`}},
+		"string-string": {`{"key":"a","value":"b"}`, []string{
+			`{"key":"a","value":"\\ufffd\ud800"}`, `{"key":"a","value":"\ufffd","value_bytes":"eda0zz"}`, `{"key":"a","value":"\ufffd","value_bytes":"ff"}`,
+			`{"key":1,"value":"b"}`, `{"key":"a","value":"\ud83d"}`, "{\"key\":\"a\",\"value\":\"\xe9\"}",
+		}},
+		"aligned": {`{"key":"a","value":"00","value_hex":true}`, []string{`{"key":"a","value":"cafe"}`}},
 	} {
 		for _, bad := range c.bad {
 			path := emptied(t, name)

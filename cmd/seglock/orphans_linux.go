@@ -1,11 +1,12 @@
 package main
 
 import (
-	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -13,48 +14,45 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// adoptOrphans makes this process the parent of whatever its command leaves behind.
-func adoptOrphans() error {
-	return os.NewSyscallError("prctl", unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0))
-}
-
-// awaitDescendants is cmd.Wait, but also waits for the orphans. Signals go to the command, and
-// once that has ended to them.
-func awaitDescendants(cmd *exec.Cmd, signals <-chan os.Signal) (result error) {
-	changed, ended := make(chan os.Signal, 1), make(chan error)
-	signal.Notify(changed, syscall.SIGCHLD)
-	go func() { ended <- cmd.Wait() }()
-	for running := true; ; {
-		if !running && reapAll() {
-			return result
-		}
-		for _, pid := range children() {
-			if running && pid != cmd.Process.Pid { // or the command would see them live on as zombies
-				_, _ = unix.Wait4(pid, nil, unix.WNOHANG, nil)
+// adoptOrphans makes this process the parent of whatever cmd leaves behind. The result is
+// cmd.Wait, but also waits for those. Signals go to cmd, and once that has ended to them.
+func adoptOrphans(cmd *exec.Cmd, signals <-chan os.Signal) (wait func() error, err error) {
+	if _, err := os.Stat("/proc/thread-self/children"); err != nil {
+		return nil, fmt.Errorf("--descendants needs the kernel's list of children: %v", err) //nolint:errorlint // no file of the user's
+	}
+	// A shell may have left it children, such as that of ">(tee log)", which wait for it in turn.
+	inherited := children()
+	return func() (result error) {
+		changed, ended := make(chan os.Signal, 1), make(chan error)
+		signal.Notify(changed, syscall.SIGCHLD)
+		go func() { ended <- cmd.Wait() }()
+		for running := true; ; {
+			orphans := slices.DeleteFunc(children(), func(pid int) bool { return running && pid == cmd.Process.Pid || slices.Contains(inherited, pid) })
+			if !running && len(orphans) == 0 {
+				return result
 			}
-		}
-		select {
-		case <-changed:
-		case result = <-ended:
-			running = false
-		case s := <-signals:
-			if cmd.Process.Signal(s) == nil {
+			// At once, or the command would see them live on as zombies. Their own children are then in the next list.
+			if slices.ContainsFunc(orphans, reap) {
 				continue
 			}
-			for _, pid := range children() { // nobody else reaps them, so no id can be another's by now
-				_ = unix.Kill(pid, s.(syscall.Signal))
+			select {
+			case <-changed:
+			case result = <-ended:
+				running = false
+			case s := <-signals:
+				if cmd.Process.Signal(s) != nil {
+					for _, pid := range orphans { // nobody else reaps them, so no id can be another's by now
+						_ = unix.Kill(pid, s.(syscall.Signal))
+					}
+				}
 			}
 		}
-	}
+	}, os.NewSyscallError("prctl", unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0))
 }
 
-// reapAll reports whether no child is left.
-func reapAll() bool {
-	for {
-		if pid, err := unix.Wait4(-1, nil, unix.WNOHANG, nil); pid <= 0 {
-			return errors.Is(err, unix.ECHILD)
-		}
-	}
+func reap(pid int) bool {
+	ended, _ := unix.Wait4(pid, nil, unix.WNOHANG, nil)
+	return ended == pid
 }
 
 func children() (pids []int) {

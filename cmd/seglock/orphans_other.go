@@ -7,6 +7,6 @@ import (
 	"os/exec"
 )
 
-func adoptOrphans() error { return usagef("--descendants needs Linux") }
-
-func awaitDescendants(cmd *exec.Cmd, _ <-chan os.Signal) error { return cmd.Wait() }
+func adoptOrphans(*exec.Cmd, <-chan os.Signal) (wait func() error, err error) {
+	return nil, usagef("--descendants needs Linux")
+}

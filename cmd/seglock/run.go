@@ -96,10 +96,10 @@ the command short on a map.`,
 			}
 		}
 		if f.descendants {
-			if err := adoptOrphans(); err != nil {
+			how.Signals = nil
+			if how.Wait, err = adoptOrphans(child, signals); err != nil {
 				return err
 			}
-			how.Signals, how.Wait = nil, func() error { return awaitDescendants(child, signals) }
 		}
 		if err = file.Run(ctx, child, how); child.Process == nil && codeOf(err) == exitTimeout {
 			if f.quiet {

@@ -51,22 +51,8 @@ func (l Lock) Acquire(ctx context.Context, r Request) (Hold, error) {
 	if !r.Unconfirmed && !(r.Repairing && h.inherited()) {
 		h.Confirm()
 	}
+	l.group.table.news.publish()
 	return h, err
-}
-
-func (l Lock) acquireWhole(ctx context.Context, r Request) (Hold, error) {
-	if l.group.table.repair != nil && repairOf(ctx).holds(l) {
-		return l.standIn(r.Mode), nil
-	}
-	for {
-		h, err := l.acquire(ctx, r)
-		if l.group.table.repair == nil || r.Repairing || r.Holding || !errors.Is(err, ErrInconsistent) {
-			return h, err
-		}
-		if h, err = l.acquireRepaired(ctx, r); !errors.Is(err, errRepaired) {
-			return h, err
-		}
-	}
 }
 
 func (l Lock) acquire(ctx context.Context, r Request) (Hold, error) {
@@ -97,6 +83,9 @@ func (h Hold) inherit(ctx context.Context, r Request) (Hold, error) {
 // EndRepair releases the hold of a repair. One that was taken over and has not had ClearMark
 // stays on the word, since outsiders would get in and see the data.
 func (h Hold) EndRepair() error {
+	if h.Taken() {
+		defer h.group.table.news.publish()
+	}
 	if h.inherited() {
 		return h.Abandon(true)
 	}

@@ -33,7 +33,7 @@ func (op *opener) countRows(recorded int) (int64, error) {
 }
 
 func (op *opener) recordRows(t *Table, rows int64) error {
-	if t.shared.rows.Swap(uint32(rows)) == uint32(rows) {
+	if op.RowSize == 0 || t.shared.rows.Swap(uint32(rows)) == uint32(rows) {
 		return nil
 	}
 	return op.sync()

@@ -5,6 +5,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"os"
 	"path/filepath"
 	"sync"
 	"testing"
@@ -162,4 +163,23 @@ func TestClosingDoesNotDropTheLockOfARecovery(t *testing.T) {
 	require.ErrorIs(t, other.Recover(ctx), context.DeadlineExceeded)
 	resume()
 	require.NoError(t, errors.Join(<-results, <-results))
+}
+
+func TestAGroupDoesNotGrowIntoAnEarlierExtent(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "rows")
+	require.NoError(t, os.WriteFile(path, make([]byte, 80), 0o600))
+	grow := func(rows int) *Table {
+		table, err := Open(t.Context(), path+SideSuffix, Options{
+			Create: true, Beside: true, RowSize: 8, Data: 8 * int64(rows), Groups: []Spec{{Name: "g", Locks: rows, Stride: 8, Grows: true}},
+			CheckFields: func([]byte, int) ([]byte, error) { return nil, nil },
+		})
+		require.NoError(t, err)
+		t.Cleanup(func() { require.NoError(t, table.Close()) })
+		return table
+	}
+	first := grow(10)
+	require.NoError(t, first.grow(first.latest(), groupExtent|10<<8)) // as a killed growth to 20 leaves it
+	grow(15)
+	grow(25)
+	require.Equal(t, 25, grow(1).Groups()[0].Locks)
 }

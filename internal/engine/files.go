@@ -28,6 +28,7 @@ func (k *kernel) watchOver(t *Table) {
 		pause := untilNext(every, k.wall())
 		if t.hasOutsiders() {
 			pause = t.lookForOutsiders().next
+			t.news.publishAside()
 		}
 		timer.Reset(pause)
 		select {
@@ -108,5 +109,6 @@ func (t *Table) guarded(fn func()) {
 	if cause := mapped.Guard(func() error { fn(); return nil }); cause != nil {
 		t.superseded.Store(&cause)
 		t.refusing.Store(true)
+		t.lists.each((*waitList).wakeEach)
 	}
 }

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"fmt"
 	"runtime"
 	"strconv"
@@ -150,6 +151,17 @@ func (l Lock) word() *word.Word {
 
 // ID numbers the locks of a table, in the same order for every process.
 func (l Lock) ID() uint32 { return l.group.first + uint32(l.index) }
+
+// Compare orders the locks of a table by group, and then by index.
+func (l Lock) Compare(other Lock) int {
+	groupOf := func(l Lock) uint32 {
+		if l.group.From == 0 {
+			return l.group.first
+		}
+		return l.group.table.view.Load().byName[l.group.Name][0].first
+	}
+	return cmp.Or(cmp.Compare(groupOf(l), groupOf(other)), cmp.Compare(l.Index(), other.Index()))
+}
 
 // Index returns its place in its group.
 func (l Lock) Index() int { return l.group.From + l.index }

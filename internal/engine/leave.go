@@ -13,6 +13,7 @@ import (
 func (t *Table) Close() error { return mapped.Guard(t.close) }
 
 func (t *Table) close() error {
+	defer t.news.publish()
 	if t.id != 0 {
 		t.nextTry.Store(0)
 		t.lookInPassing() // while the records of the dead are still sure to be trusted

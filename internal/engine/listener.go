@@ -41,6 +41,7 @@ func (t *Table) listen() {
 		}
 		if t.sys.now() >= due {
 			next := t.lookAtLists()
+			t.news.publishAside()
 			due = t.sys.now() + next
 			// In a crowd the next beat can be far off.
 			t.home.heartbeat.Store(uint64(t.sys.wall() + max(next-slowBeat, 0)))
@@ -60,15 +61,11 @@ func (t *Table) listen() {
 // those who have died or stopped before they could tell it.
 func (t *Table) lookAtLists() (next time.Duration) {
 	ids := make([]uint32, 0, 8)
-	t.lists.mu.Lock()
-	for _, bucket := range &t.lists.byBucket {
-		for _, wl := range bucket {
-			if ids = append(ids, wl.key.id); place(wl.slot.Load())&woken != 0 {
-				wl.first().wake()
-			}
+	t.lists.each(func(wl *waitList) {
+		if ids = append(ids, wl.key.id); place(wl.slot.Load())&woken != 0 {
+			wl.first().wake()
 		}
-	}
-	t.lists.mu.Unlock()
+	})
 	next = (1 + mostCrowds) * slowBeat
 	for _, id := range ids {
 		if l, ok := t.view.Load().lock(id); ok {

@@ -28,6 +28,16 @@ func (all *lists) find(key listKey) *waitList {
 	return nil
 }
 
+func (all *lists) each(visit func(*waitList)) {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	for _, bucket := range &all.byBucket {
+		for _, wl := range bucket {
+			visit(wl)
+		}
+	}
+}
+
 type listKey struct {
 	id   uint32
 	kind kind

@@ -10,13 +10,14 @@ import (
 	"github.com/seglock/seglock/rwulock"
 )
 
-// news are records for the user's logger. A handler may be slow, or take a lock, so those
-// from an opening or a recovery wait until that is over.
+// news are records for the user's logger. A handler may be slow, or take a lock, so they
+// wait until the call that made them is in nobody's way.
 type news struct {
 	logger  atomic.Pointer[slog.Logger]
 	mu      sync.Mutex
 	opened  bool
 	pending []slog.Record
+	some    atomic.Bool // are pending
 }
 
 // SetLogger takes nil for none.
@@ -37,12 +38,7 @@ func (l Lock) note(level slog.Level, message string, attrs ...slog.Attr) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.pending = append(n.pending, r)
-}
-
-// log is note for a caller that is in nobody's way.
-func (l Lock) log(level slog.Level, message string, attrs ...slog.Attr) {
-	l.note(level, message, attrs...)
-	l.group.table.news.publish()
+	n.some.Store(true)
 }
 
 func (n *news) open() {
@@ -52,11 +48,22 @@ func (n *news) open() {
 	n.publish()
 }
 
+// publishAside is for the table's own goroutines, on which others rely.
+func (n *news) publishAside() {
+	if n.some.Load() {
+		go n.publish()
+	}
+}
+
 func (n *news) publish() {
+	if !n.some.Load() {
+		return
+	}
 	var due []slog.Record
 	n.mu.Lock()
 	if n.opened {
 		due, n.pending = n.pending, nil
+		n.some.Store(false)
 	}
 	n.mu.Unlock()
 	for _, r := range due {

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"slices"
 	"time"
 
 	"github.com/seglock/seglock/internal/atom"
@@ -58,7 +59,7 @@ func (t *Table) look(stamp *atom.Uint32, find search) sighting {
 	defer t.exit()
 	if !t.refusing.Load() {
 		dead, met := find(t.latest(), t.fates())
-		if crowds := uint32(min(met/fullCrowd, mostCrowds)); !dead {
+		if crowds := uint32(min(max(met-1, 0)/fullCrowd, mostCrowds)); !dead {
 			if stamp.Store(now | crowds); met > fewWaiters {
 				return t.inCrowd(crowds)
 			}
@@ -177,9 +178,10 @@ func (l Lock) deadInTheWay(v *view, f fates) (dead bool, waiting int) {
 		return dead, 0
 	}
 	var met [kindMask + 1]bool
-	what, queue := released, l.readQueue(make([]queuer, 0, 8))
-	for _, e := range queue {
-		switch {
+	var counts [kindMask + 1]int // a process has at most one place of each kind
+	what := released
+	for _, e := range l.readQueue(make([]queuer, 0, 8)) {
+		switch counts[e.kind()]++; {
 		case met[e.kind()] || e.process() >= len(v.blocks):
 		case f.of(v.blocks[e.process()].owner.Load()) != alive:
 			return true, 0
@@ -190,5 +192,5 @@ func (l Lock) deadInTheWay(v *view, f fates) (dead bool, waiting int) {
 		}
 	}
 	l.wake(what)
-	return false, len(queue)
+	return false, slices.Max(counts[:])
 }

@@ -28,6 +28,7 @@ func (t *Table) Recover(ctx context.Context) error {
 
 // persist calls try until it is done.
 func (t *Table) persist(ctx context.Context, try func() (done bool, err error)) error {
+	defer t.news.publish()
 	t.enter()
 	defer t.exit()
 	for timer := budget.Start(ctx, budget.Limit{}); ; t.sys.park(ctx, nil, t.retryInterval(), true) {
@@ -48,7 +49,6 @@ func (t *Table) exclusively(fn func() (bool, error)) (done bool, err error) {
 	if !t.recovering.CompareAndSwap(0, 1) {
 		return false, nil
 	}
-	defer t.news.publish()
 	defer t.recovering.Store(0)
 	if ok, err := t.sys.setLock(recovering, mapped.Exclusive); !ok {
 		return false, err

@@ -10,6 +10,8 @@ import (
 	"time"
 	"unsafe"
 
+	"github.com/seglock/seglock/internal/budget"
+	"github.com/seglock/seglock/internal/wait"
 	"github.com/seglock/seglock/internal/word"
 	"github.com/seglock/seglock/rwulock"
 	"github.com/seglock/seglock/timeout"
@@ -19,7 +21,8 @@ import (
 //
 // One that is marked too is repaired first, and that repair in turn gets the first lock at
 // once. If another goroutine is repairing it, the two may be waiting for each other. So that
-// wait is brief. Then the function gets an error, and is called again when the lock has been free.
+// wait is brief, as is any for a word of outsiders, where a repair leaves no mark. Then
+// the function gets an error, and is called again when the lock has been free.
 
 // Damage is what a repair is about. Package locktable documents it.
 type Damage struct {
@@ -44,6 +47,14 @@ func repairOf(ctx context.Context) *repairCall {
 	return call
 }
 
+// enclosingRepair returns the call that ctx is within, if that is still under way.
+func enclosingRepair(ctx context.Context) *repairCall {
+	if call := repairOf(ctx); call != nil && !call.over.Load() {
+		return call
+	}
+	return nil
+}
+
 // DamageOf returns none unless ctx is that of a repair.
 func DamageOf(ctx context.Context) Damage {
 	if call := repairOf(ctx); call != nil {
@@ -54,7 +65,8 @@ func DamageOf(ctx context.Context) Damage {
 
 func (c *repairCall) holds(l Lock) bool {
 	for ; c != nil; c = c.outer {
-		if c.lock.group == l.group && c.lock.index == l.index && !c.over.Load() {
+		// A process can have one file open several times, as after a slice has grown.
+		if c.lock.ID() == l.ID() && c.lock.Table().shared.file.Load() == l.Table().shared.file.Load() && !c.over.Load() {
 			return true
 		}
 	}
@@ -74,35 +86,69 @@ func (l Lock) standIn(mode rwulock.Mode) Hold {
 
 var errGaveWay = errors.New("another repair has the lock, so this one will be called again")
 
-// acquireRepaired takes the write lock, repairs, and downgrades to the mode wanted.
-func (l Lock) acquireRepaired(ctx context.Context, r Request) (Hold, error) {
-	mode, outer := r.Mode, repairOf(ctx)
-	if outer != nil && outer.over.Load() {
-		outer = nil
+func (l Lock) acquireWhole(ctx context.Context, r Request) (Hold, error) {
+	if l.group.table.repair == nil {
+		return l.acquire(ctx, r)
 	}
-	r.Mode, r.Repairing, r.onlyMarked = rwulock.Write, true, true
-	call := &repairCall{lock: l, outer: outer, gaveWay: new(atomic.Pointer[Lock])}
-	if outer != nil { // at random, so that one of two outlasts the other
-		r.Limit, r.brief, call.gaveWay = timeout.After(5*time.Millisecond+rand.N(20*time.Millisecond)), true, outer.gaveWay
+	outer := enclosingRepair(ctx)
+	if outer.holds(l) {
+		return l.standIn(r.Mode), nil
+	}
+	for timer := budget.Start(ctx, budget.Limit(r.Limit)); ; {
+		h, err := l.acquireWithin(ctx, r, outer, l.group.Outsiders)
+		if r.Repairing || r.Holding || !errors.Is(err, ErrInconsistent) {
+			return h, err
+		}
+		switch h, err = l.acquireRepaired(ctx, r, outer); {
+		case errors.Is(err, errGaveWay) && outer == nil && r.Try:
+			return Hold{}, nil
+		case errors.Is(err, errGaveWay) && outer == nil:
+			if cause := timer.Next(); cause != nil {
+				return Hold{}, wait.Expired(word.Acquires[r.Mode], &timer, l.State(), cause)
+			}
+		case !errors.Is(err, errRepaired):
+			return h, err
+		}
+	}
+}
+
+// acquireWithin gives way soon if it is within a repair, and another may have the lock.
+func (l Lock) acquireWithin(ctx context.Context, r Request, outer *repairCall, mayBeInRepair bool) (Hold, error) {
+	if r.brief = outer != nil && mayBeInRepair; r.brief { // at random, so that one of two outlasts the other
+		r.Limit = timeout.After(5*time.Millisecond + rand.N(20*time.Millisecond))
 	}
 	h, err := l.acquire(ctx, r)
 	if r.brief && errors.Is(err, timeout.ErrExpired) {
-		call.gaveWay.Store(&l)
+		outer.gaveWay.Store(&l)
 		return Hold{}, errGaveWay
-	} else if !h.Taken() {
+	}
+	return h, err
+}
+
+// acquireRepaired takes the write lock, repairs, and downgrades to the mode wanted.
+func (l Lock) acquireRepaired(ctx context.Context, r Request, outer *repairCall) (Hold, error) {
+	mode, call := r.Mode, &repairCall{lock: l, outer: outer, gaveWay: new(atomic.Pointer[Lock])}
+	if outer != nil {
+		call.gaveWay = outer.gaveWay
+	}
+	r.Mode, r.Repairing, r.onlyMarked = rwulock.Write, true, true
+	h, err := l.acquireWithin(ctx, r, outer, true)
+	if !h.Taken() {
 		return h, err
 	}
 	h, err = h.repairAndKeep(ctx, call, mode)
-	if other := call.gaveWay.Load(); other != nil && outer == nil && errors.Is(err, errGaveWay) {
-		if h, err = other.acquire(ctx, r); h.Taken() {
-			err = h.EndRepair()
-		}
-		if err == nil && (h.Taken() || !r.Try) || errors.Is(err, errRebound) {
-			err = errRepaired
-		}
-		return Hold{}, err
+	if outer != nil || r.Try || !errors.Is(err, errGaveWay) {
+		return h, err
 	}
-	return h, err
+	// With nothing held, it waits until the other lock has been free.
+	r.onlyMarked = false
+	if h, err = call.gaveWay.Load().acquire(ctx, r); h.Taken() {
+		err = h.EndRepair()
+	}
+	if err == nil || errors.Is(err, errRebound) {
+		err = errGaveWay
+	}
+	return Hold{}, err
 }
 
 func (h Hold) repairAndKeep(ctx context.Context, call *repairCall, mode rwulock.Mode) (_ Hold, err error) {
@@ -121,7 +167,7 @@ func (h Hold) repairAndKeep(ctx context.Context, call *repairCall, mode rwulock.
 		if call.gaveWay.Load() != nil { // whatever it has made of that error
 			return Hold{}, errGaveWay
 		} else if err != nil {
-			l.log(slog.LevelError, "repair failed", slog.Int("pid", call.PID), slog.Any("error", err))
+			l.note(slog.LevelError, "repair failed", slog.Int("pid", call.PID), slog.Any("error", err))
 			return Hold{}, fmt.Errorf("%w, which failed: %w", ErrInconsistent, err)
 		}
 		if err := h.ClearMark(); err != nil {
@@ -152,7 +198,7 @@ func (h Hold) ClearMark() error {
 		l.wakeAll() // those who wait only to repair it
 	}
 	if was&inconsistent != 0 || inherited {
-		l.log(slog.LevelInfo, "repaired", slog.Int("pid", int(l.line().deadPID.Load())))
+		l.note(slog.LevelInfo, "repaired", slog.Int("pid", int(l.line().deadPID.Load())))
 	}
 	if was&suspects == 0 { // a later mark may have no known cause
 		l.line().deadPID.Store(0)

@@ -157,7 +157,11 @@ func (t *Table) addGroup(s Spec) error {
 		if err != nil {
 			return err
 		}
-		if i := slices.IndexFunc(v.pending, func(g *Group) bool { return len(g.lines) == s.Locks }); i >= 0 {
+		parts := v.byName[s.Name] // which have to lie in their order
+		fits := func(g *Group) bool {
+			return len(g.lines) == s.Locks && (parts == nil || g.first > parts[len(parts)-1].first)
+		}
+		if i := slices.IndexFunc(v.pending, fits); i >= 0 {
 			g := v.pending[i]
 			copy(g.stored, encodeAdded(s))
 			if err := t.sys.sync(); err != nil {

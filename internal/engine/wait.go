@@ -144,6 +144,7 @@ func (w *waiter) wait(ctx context.Context) (ok bool, err error) {
 		ok, err = w.queue(ctx)
 	}
 	counters.contended.Add(1)
+	defer t.news.publish()
 	counters.waited.Add(uint64(t.sys.now() - w.began))
 	return ok, err
 }
@@ -262,7 +263,7 @@ func (w *waiter) expire(cause error) error {
 	}
 	pids := w.inTheWay()
 	if !errors.Is(cause, context.Canceled) && !w.brief {
-		w.log(slog.LevelWarn, "wait ran out", slog.String("wanted", w.op.Name), slog.Duration("waited", w.timer.Elapsed()), slog.Any("holders", pids))
+		w.note(slog.LevelWarn, "wait ran out", slog.String("wanted", w.op.Name), slog.Duration("waited", w.timer.Elapsed()), slog.Any("holders", pids))
 	}
 	err := fmt.Errorf("%w%s%s", wait.Expired(w.op, &w.timer, w.State(), cause), heldBy(pids), w.suspicion())
 	return &timeout.LockError{Lock: w.Name(), Holders: pids, Err: err}

@@ -5,14 +5,14 @@ package lines
 import (
 	"bufio"
 	"bytes"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"io"
 	"iter"
 	"math"
-
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+	"unicode/utf16"
+	"unicode/utf8"
 )
 
 // A Line is one that is not blank.
@@ -59,11 +59,43 @@ func toUTF8(r io.Reader) io.Reader {
 	switch start, _ := in.Peek(2); { // an error comes again
 	case len(start) < 2:
 	case string(start) == "\xff\xfe" || start[1] == 0:
-		return transform.NewReader(in, unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder())
+		return &wideReader{in: in, order: binary.LittleEndian}
 	case string(start) == "\xfe\xff" || start[0] == 0:
-		return transform.NewReader(in, unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder())
+		return &wideReader{in: in, order: binary.BigEndian}
 	}
 	return in
+}
+
+// A wideReader turns UTF-16 into UTF-8. What is no character becomes a byte that is none either,
+// so that its line is refused, where other decoders would put in U+FFFD.
+type wideReader struct {
+	in      *bufio.Reader
+	order   binary.ByteOrder
+	decoded bytes.Buffer
+}
+
+func (w *wideReader) Read(p []byte) (int, error) {
+	for w.decoded.Len() == 0 || w.decoded.Len() < len(p) && w.in.Buffered() >= 4 {
+		unit, err := w.in.Peek(2)
+		if len(unit) == 0 {
+			return 0, err
+		}
+		r, n := rune(-1), len(unit)
+		if n == 2 {
+			r = rune(w.order.Uint16(unit))
+		}
+		if utf16.IsSurrogate(r) {
+			if pair, _ := w.in.Peek(4); len(pair) == 4 && utf16.DecodeRune(r, rune(w.order.Uint16(pair[2:]))) != utf8.RuneError {
+				r, n = utf16.DecodeRune(r, rune(w.order.Uint16(pair[2:]))), 4
+			}
+		}
+		if _, _ = w.in.Discard(n); utf8.ValidRune(r) {
+			w.decoded.WriteRune(r)
+		} else {
+			w.decoded.WriteByte(0xff)
+		}
+	}
+	return w.decoded.Read(p)
 }
 
 // Decode parses a line that is one JSON object, with no field that T lacks.
