@@ -7,7 +7,9 @@
     <property name="max" value="150"/>
   </module>
   <module name="TreeWalker">
-    <module name="AvoidStarImport"/>
+    <module name="AvoidStarImport">
+      <property name="allowStaticMemberImports" value="true"/>
+    </module>
     <module name="UnusedImports"/>
     <module name="RedundantImport"/>
     <module name="ModifierOrder"/>

@@ -97,10 +97,12 @@
         <version>3.6.0</version>
         <configuration>
           <configLocation>checkstyle.xml</configLocation>
-          <!-- The test peers too. -->
+          <!-- All the Java of the repository. -->
           <sourceDirectories>
             <sourceDirectory>src/main/java</sourceDirectory>
             <sourceDirectory>../fixtures/src/main/java</sourceDirectory>
+            <sourceDirectory>../bench/peers/java/src/main/java</sourceDirectory>
+            <sourceDirectory>../examples/java</sourceDirectory>
           </sourceDirectories>
         </configuration>
       </plugin>

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -90,6 +91,7 @@ func (h *healing) awaitMoment() {
 		},
 	}[h.IntN(3)]
 	for end := time.Now().Add(30 * time.Millisecond); !aim() && time.Now().Before(end); {
+		runtime.Gosched()
 	}
 }
 

@@ -48,7 +48,7 @@ func CheckMode(mode rwulock.Mode) error {
 // Acquire takes l as r says, after the table's repair function if l is marked.
 func (l Lock) Acquire(ctx context.Context, r Request) (Hold, error) {
 	h, err := l.acquireWhole(ctx, r)
-	if !r.Unconfirmed && !(r.Repairing && h.inherited()) {
+	if !r.Unconfirmed && (!r.Repairing || !h.inherited()) {
 		h.Confirm()
 	}
 	l.group.table.news.publish()

@@ -154,7 +154,9 @@ func (u *user) checkHealed() {
 	if !u.anyUser(func(v *user) bool { return strings.HasPrefix(v.script, "agent-") }) {
 		return
 	}
-	for u.datum = u.stage.datum("g"); u.heal(); {
+	u.datum = u.stage.datum("g")
+	for healed := true; healed; {
+		healed = u.heal()
 	}
 	if state := u.g().State(); state != 0 {
 		u.Fail("leak: %#x is beyond healing", state)

@@ -201,7 +201,7 @@ func (r *run) probe(ctx context.Context) error {
 				t.floor &^= word.Holds
 				_ = h.Unlock() // the next sample shows a word that is broken
 			} else if errors.As(err, &left) {
-				t.floor = word.Min(t.floor, uint64(left.State))
+				t.floor = word.Min(t.floor, left.State)
 			}
 		})
 	}

@@ -39,6 +39,13 @@
         <version>3.13.0</version>
         <configuration>
           <proc>none</proc>
+          <fork>true</fork>
+          <compilerArgs>
+            <!-- Chronicle's own sun.misc.Unsafe is what reads the arena. -->
+            <arg>-XDignore.symbol.file</arg>
+            <arg>-Xlint:all,-classfile,-options,-path</arg>
+            <arg>-Werror</arg>
+          </compilerArgs>
         </configuration>
       </plugin>
       <plugin>

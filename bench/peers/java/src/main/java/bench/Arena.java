@@ -57,7 +57,9 @@ final class Arena {
     }
 
     static long work(long x, int rounds) {
-        for (int i = 0; i < rounds; i++) x = (x ^ x >>> 29) * 0x9E3779B97F4A7C15L;
+        for (int i = 0; i < rounds; i++) {
+            x = (x ^ x >>> 29) * 0x9E3779B97F4A7C15L;
+        }
         return x;
     }
 

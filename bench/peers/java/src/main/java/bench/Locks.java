@@ -49,7 +49,9 @@ final class Locks {
     static int section() {
         int n = 0, rounds = (int) load(ROUNDS);
         long x = dice | 1;
-        for (; n < BATCH && running(); n++) x = work(x, rounds);
+        for (; n < BATCH && running(); n++) {
+            x = work(x, rounds);
+        }
         dice = x; // keeps the work alive
         return n;
     }
@@ -63,8 +65,11 @@ final class Locks {
             if (roll >>> 32 < reads) {
                 readOnce(rounds);
             } else {
-                if (upgrade) upgradeOnce(rounds);
-                else writeOnce(rounds);
+                if (upgrade) {
+                    upgradeOnce(rounds);
+                } else {
+                    writeOnce(rounds);
+                }
                 writes++;
             }
         }
@@ -78,7 +83,9 @@ final class Locks {
     }
 
     private static void verify(int rounds) {
-        if (chained(MEM.getLong(COUNTER), rounds) != MEM.getLong(DIGEST)) store(TORN, 1);
+        if (chained(MEM.getLong(COUNTER), rounds) != MEM.getLong(DIGEST)) {
+            store(TORN, 1);
+        }
     }
 
     private static void readOnce(int rounds) {
@@ -96,7 +103,9 @@ final class Locks {
     private static void upgradeOnce(int rounds) {
         LOCK.updateLock(WORD);
         long next = MEM.getLong(COUNTER) + 1, digest = chained(next, rounds);
-        if (digest == 0) store(TORN, 1); // never; keeps the work ahead of the upgrade
+        if (digest == 0) {
+            store(TORN, 1); // never; keeps the work ahead of the upgrade
+        }
         LOCK.upgradeUpdateToWriteLock(WORD);
         publish(next, digest);
     }
@@ -110,24 +119,36 @@ final class Locks {
     static int probe(long slot, boolean update) {
         LockSupport.parkNanos(1_000_000);
         long began = System.nanoTime();
-        if (update) LOCK.updateLock(WORD);
-        else LOCK.readLock(WORD);
+        if (update) {
+            LOCK.updateLock(WORD);
+        } else {
+            LOCK.readLock(WORD);
+        }
         record(slot, System.nanoTime() - began);
         verify((int) load(ROUNDS));
-        if (update) LOCK.updateUnlock(WORD);
-        else LOCK.readUnlock(WORD);
+        if (update) {
+            LOCK.updateUnlock(WORD);
+        } else {
+            LOCK.readUnlock(WORD);
+        }
         return 1;
     }
 
     static int hold(long slot) {
         LOCK.writeLock(WORD);
         store(TURN, HELD);
-        while (load(TURN) != WANTED) Thread.yield();
+        while (load(TURN) != WANTED) {
+            Thread.yield();
+        }
         long now, until = System.nanoTime() + load(HOLD) * (75 + (load(slot + OPS) * 31 + 25) % 51) / 100;
-        do now = System.nanoTime(); while (now < until);
+        do {
+            now = System.nanoTime();
+        } while (now < until);
         MEM.putLong(RELEASED, now);
         LOCK.writeUnlock(WORD);
-        while (load(TURN) != FREE) Thread.yield();
+        while (load(TURN) != FREE) {
+            Thread.yield();
+        }
         return 1;
     }
 
@@ -137,8 +158,12 @@ final class Locks {
 
     /** Takes the lock over once, or returns false if the holder has finished. */
     static boolean follow(long slot) {
-        while (load(TURN) == FREE) Thread.yield();
-        if (load(TURN) == OVER) return false;
+        while (load(TURN) == FREE) {
+            Thread.yield();
+        }
+        if (load(TURN) == OVER) {
+            return false;
+        }
         store(TURN, WANTED);
         LOCK.writeLock(WORD);
         record(slot, System.nanoTime() - load(RELEASED));
@@ -154,8 +179,11 @@ final class Locks {
             boolean read = i % 2 == 1;
             var thread = new Thread(() -> {
                 started.awaitAdvance(0);
-                if (read) readOnce(0);
-                else writeOnce(0);
+                if (read) {
+                    readOnce(0);
+                } else {
+                    writeOnce(0);
+                }
             });
             parked.add(thread);
             thread.start();
@@ -164,7 +192,9 @@ final class Locks {
     }
 
     static void join() throws InterruptedException {
-        for (Thread thread : parked) thread.join();
+        for (Thread thread : parked) {
+            thread.join();
+        }
         parked.clear();
     }
 }

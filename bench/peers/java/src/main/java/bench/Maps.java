@@ -33,24 +33,32 @@ final class Maps {
     /** Writes the named map, unless it exists. */
     static void create(String name) throws IOException {
         var file = DIR.resolve(name).toFile();
-        if (file.exists()) return;
+        if (file.exists()) {
+            return;
+        }
         switch (name) {
             case "longs", "writes" -> { // Go's Put and Remove return no old value either
                 var builder = ChronicleMap.of(Long.class, Long.class).putReturnsNull(true).removeReturnsNull(true);
                 try (var map = builder.entries(ENTRIES).createPersistedTo(file)) {
-                    for (long i = 0; i < ENTRIES; i++) map.put(i, i + 1);
+                    for (long i = 0; i < ENTRIES; i++) {
+                        map.put(i, i + 1);
+                    }
                 }
             }
             case "strings" -> {
                 try (var map = strings().entries(ENTRIES).averageValueSize(11).createPersistedTo(file)) {
-                    for (int i = 0; i < ENTRIES; i++) map.put("key-" + i, "value-" + i);
+                    for (int i = 0; i < ENTRIES; i++) {
+                        map.put("key-" + i, "value-" + i);
+                    }
                 }
             }
             case "small" -> strings().entries(1000).averageValueSize(11).createPersistedTo(file).close();
             case "4096" -> strings().entries(ENTRIES).averageValueSize(11).actualSegments(4096).createPersistedTo(file).close();
             case "10GiB" -> {
                 strings().entries(1 << 20).averageValueSize(10 << 10).sparseFile(true).createPersistedTo(file).close();
-                if (Files.size(file.toPath()) < 10L << 30) throw new IOException(file + " is smaller than its name says");
+                if (Files.size(file.toPath()) < 10L << 30) {
+                    throw new IOException(file + " is smaller than its name says");
+                }
             }
             default -> throw new IllegalArgumentException(name);
         }
@@ -60,14 +68,16 @@ final class Maps {
 
     @SuppressWarnings("unchecked")
     static ChronicleMap<Object, Object> million(boolean longs) throws IOException {
-        var builder = longs ? ChronicleMap.of(Long.class, Long.class) : strings().averageKeySize(10).averageValueSize(12);
+        ChronicleMapBuilder<?, ?> builder = longs ? ChronicleMap.of(Long.class, Long.class) : strings().averageKeySize(10).averageValueSize(12);
         return (ChronicleMap<Object, Object>) builder.putReturnsNull(true).entries(1_000_000).createPersistedTo(DIR.resolve("million").toFile());
     }
 
     /** Its entries are in memory already, from the second call on. */
     static void putAll(boolean longs) throws IOException {
         var source = SOURCES.computeIfAbsent(longs, unused -> new HashMap<>());
-        for (long i = source.size(); i < 1_000_000; i++) source.put(longs ? (Object) i : "key-" + i, longs ? (Object) (i + 1) : "value-" + i);
+        for (long i = source.size(); i < 1_000_000; i++) {
+            source.put(longs ? (Object) i : "key-" + i, longs ? (Object) (i + 1) : "value-" + i);
+        }
         try (var map = million(longs)) {
             map.putAll(source);
         }
@@ -89,7 +99,9 @@ final class Maps {
         int n = 0, at = next;
         for (; n < Locks.BATCH && running(); n++) {
             int i = at++ & ENTRIES - 1;
-            if (longs.getUsing(LONGS[i], null) != i + 1) throw new IllegalStateException("wrong value");
+            if (longs.getUsing(LONGS[i], null) != i + 1) {
+                throw new IllegalStateException("wrong value");
+            }
         }
         next = at;
         return n;
@@ -99,14 +111,18 @@ final class Maps {
         int n = 0;
         for (; n < Locks.BATCH && running(); n++) {
             String key = KEYS[next++ & ENTRIES - 1], value = strings.getUsing(key, null);
-            if (last(value) != last(key)) throw new IllegalStateException("wrong value");
+            if (last(value) != last(key)) {
+                throw new IllegalStateException("wrong value");
+            }
         }
         return n;
     }
 
     int put() {
         int n = 0;
-        for (; n < Locks.BATCH && running(); n++, next++) longs.put(LONGS[next & ENTRIES - 1], LONGS[next >>> 16]);
+        for (; n < Locks.BATCH && running(); n++, next++) {
+            longs.put(LONGS[next & ENTRIES - 1], LONGS[next >>> 16]);
+        }
         return n;
     }
 

@@ -73,14 +73,18 @@ public final class Peer {
                 Locks.endHolds();
             };
             case "follow word" -> () -> {
-                while (Locks.follow(slot)) add(slot + OPS, 1);
+                while (Locks.follow(slot)) {
+                    add(slot + OPS, 1);
+                }
             };
             default -> throw new IllegalArgumentException(job);
         };
         Locks.dice = index;
         MEM.getAndAddLong(null, ARRIVED, 1);
         long compiling = JIT.getTotalCompilationTime(), allocated = THREADS.getCurrentThreadAllocatedBytes();
-        while (load(PHASE) == GATHERING) Thread.onSpinWait();
+        while (load(PHASE) == GATHERING) {
+            Thread.onSpinWait();
+        }
         loop.run();
         store(slot + ALLOCATED, THREADS.getCurrentThreadAllocatedBytes() - allocated);
         store(slot + COMPILING, JIT.getTotalCompilationTime() - compiling);
@@ -89,7 +93,9 @@ public final class Peer {
 
     private static Runnable repeat(long slot, IntSupplier batch) {
         return () -> {
-            do add(slot + OPS, batch.getAsInt()); while (running());
+            do {
+                add(slot + OPS, batch.getAsInt());
+            } while (running());
         };
     }
 }

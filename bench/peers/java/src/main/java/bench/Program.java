@@ -26,13 +26,20 @@ final class Program {
             long word = shard(((dice = next(dice)) >>> 32) * locks >>> 32), counter = word + 256, digest = word + 264;
             boolean read = (dice = next(dice)) >>> 32 < reads, timed = (n & (every - 1)) == 0;
             long waited = timed ? -System.nanoTime() : 0;
-            if (read) LOCK.readLock(word);
-            else LOCK.writeLock(word);
-            if (timed) waited += System.nanoTime();
+            if (read) {
+                LOCK.readLock(word);
+            } else {
+                LOCK.writeLock(word);
+            }
+            if (timed) {
+                waited += System.nanoTime();
+            }
             long value = MEM.getLong(counter) + (read ? 0 : 1);
             last = work(value + (last & zero), rounds);
             if (read) {
-                if (last != MEM.getLong(digest)) store(TORN, 1);
+                if (last != MEM.getLong(digest)) {
+                    store(TORN, 1);
+                }
                 LOCK.readUnlock(word);
             } else {
                 MEM.putLong(digest, last);
@@ -40,7 +47,9 @@ final class Program {
                 LOCK.writeUnlock(word);
                 writes++;
             }
-            if (timed) record(slot, waited);
+            if (timed) {
+                record(slot, waited);
+            }
             last = work(last, (int) (((dice = next(dice)) >>> 32) * between >>> 31));
         }
         savedDice = dice;
