@@ -12,7 +12,6 @@ import (
 
 	"github.com/seglock/seglock/compat"
 	"github.com/seglock/seglock/doctor"
-	"github.com/seglock/seglock/internal/lines"
 )
 
 func (a *app) load() *cobra.Command {
@@ -46,7 +45,7 @@ the count says how many. The exit code is then 65 for a bad line, and 74 for a f
 		}
 		l := loader{app: a, codec: codecFlags{decode: true}.codec(f), ifAbsent: *ifAbsent}
 		return a.onMap(ctx, o, func(m *compat.Map) error {
-			err := l.load(ctx, m, interruptibly(ctx, in))
+			err := l.load(ctx, m, in)
 			return errors.Join(err, l.report(ctx))
 		})
 	})
@@ -75,7 +74,7 @@ func (l *loader) load(ctx context.Context, m *compat.Map, in io.Reader) error {
 			fmt.Fprint(os.Stderr, "\r\x1b[K")
 		}
 	}()
-	for line, err := range lines.Read(in) {
+	for line := range l.parseAhead(ctx, in) {
 		if time.Since(ticked) > tick {
 			cancel()
 			waiting, cancel = l.waiting(ctx) //nolint:fatcontext // each is from ctx
@@ -83,10 +82,10 @@ func (l *loader) load(ctx context.Context, m *compat.Map, in io.Reader) error {
 				fmt.Fprintf(os.Stderr, "\r%s so far", count(l.Stored, "entry", "entries"))
 			}
 		}
-		if err != nil {
-			return fmt.Errorf("line %d: %w", line.Number, err)
+		if line.unread != nil {
+			return fmt.Errorf("line %d: %w", line.number, line.unread)
 		}
-		e, err := l.parseLine(line.Text)
+		e, err := line.Entry, line.bad
 		if enums := [2]bool{l.key.isEnum(e.Key), l.value.isEnum(e.Value)}; err == nil && enums != [2]bool{} && !checked[enums] {
 			checked[enums], err = true, l.checkEnums(m, e.Key, e.Value)
 		}
@@ -95,9 +94,9 @@ func (l *loader) load(ctx context.Context, m *compat.Map, in io.Reader) error {
 			err = l.store(waiting, m, e)
 		}
 		if bad || errors.Is(err, compat.ErrLength) {
-			return exitError{exitBadFile, fmt.Errorf("line %d: %v", line.Number, err)} //nolint:errorlint // it is no error of usage here
+			return exitError{exitBadFile, fmt.Errorf("line %d: %v", line.number, err)} //nolint:errorlint // it is no error of usage here
 		} else if err != nil {
-			return fmt.Errorf("line %d: %w", line.Number, err)
+			return fmt.Errorf("line %d: %w", line.number, err)
 		}
 	}
 	return nil

@@ -29,11 +29,13 @@ func Read(r io.Reader) iter.Seq2[Line, error] {
 		in := bufio.NewScanner(toUTF8(r))
 		in.Buffer(make([]byte, 64<<10), math.MaxInt)
 		in.Split(func(data []byte, atEOF bool) (int, []byte, error) {
-			end := bytes.IndexAny(data, "\r\n")
-			switch l.Ended = end >= 0; {
-			case end < 0 && atEOF && len(data) > 0:
+			line, _, _ := bytes.Cut(data, []byte("\n")) // IndexAny takes longer than these two
+			line, _, _ = bytes.Cut(line, []byte("\r"))
+			end := len(line)
+			switch l.Ended = end < len(data); {
+			case !l.Ended && atEOF && len(data) > 0 && in.Err() == nil: // an error may have cut it
 				return len(data), data, nil
-			case end < 0, end == len(data)-1 && data[end] == '\r' && !atEOF:
+			case !l.Ended, end == len(data)-1 && data[end] == '\r' && !atEOF:
 				return 0, nil, nil
 			case bytes.HasPrefix(data[end:], []byte("\r\n")):
 				return end + 2, data[:end], nil
