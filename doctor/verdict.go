@@ -106,8 +106,8 @@ func (a adviser) stuck(v rescue.Finding) string {
 }
 
 // howToTell is the advice on finding out whether a JVM that holds a lock is alive.
-const howToTell = "a living holder shows in a thread dump (jcmd PID Thread.print) as a thread that spins in BigSegmentHeader " +
-	"from within forEachEntry or another context"
+const howToTell = ". Its holder may be alive and waiting for another stuck lock: a thread dump (jcmd PID Thread.print) then shows " +
+	"a thread that spins in BigSegmentHeader from within forEachEntry or another context"
 
 func (a adviser) remedy(v rescue.Finding) string {
 	_, ofMap := a.site.Segment(v.ID)
@@ -131,7 +131,7 @@ func (a adviser) remedy(v rescue.Finding) string {
 	}
 	force = "make sure that no living JVM or other untracked process " + has + " this lock, " + force
 	if a.several && v.Floor&word.Holds != 0 {
-		force = "since its holder may be waiting for another stuck lock (" + howToTell + "), " + force
+		force += howToTell
 	}
 	switch {
 	case a.site.Words.CanLease() != nil || wrote && !ofMap:
@@ -139,7 +139,7 @@ func (a adviser) remedy(v rescue.Finding) string {
 	case !a.inUse():
 		return "as the file's owner or root, run " + a.command("")
 	}
-	return "close the file in every process and, as its owner or root, run " + a.command("") + "; or, if it must stay open, " + force
+	return "close the file in every process and, as its owner or root, run " + a.command("") + ". If it must stay open, " + force
 }
 
 func (a adviser) inOrder(v rescue.Finding, s Status) string {
