@@ -112,3 +112,14 @@ func TestForceSparesAHolderThatOnlyADeadWaiterHoldsUp(t *testing.T) {
 	require.Len(t, mustRepair(t, pathOf(m), RepairOptions{Force: true}).Locks, 1)
 	require.NoError(t, <-done)
 }
+
+// While a dead reader was in its way, nothing could be learned of an upgrader.
+func TestForceObservesAnUpgraderAnewOnceItsWayIsClear(t *testing.T) {
+	t.Parallel()
+	m, o := openSample(t, "long-long"), RepairOptions{Force: true, Observation: 200 * time.Millisecond}
+	leave(m, 0, word.Reader|word.Update|word.Waiter)
+	began := time.Now()
+	mustRepair(t, pathOf(m), o)
+	require.GreaterOrEqual(t, time.Since(began), 3*o.Observation, "one each for the reader, the update lock and the wait")
+	requireFree(t, m)
+}

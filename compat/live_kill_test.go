@@ -253,6 +253,11 @@ func (k *killing) repair() {
 		if lock == "global" { // it holds a segment meanwhile
 			o.Locks = map[int]rwulock.State{GlobalSegment: 0}
 		}
+		for i := range k.m.header.Segments {
+			if s := k.m.stateOf(i); s.Readers() > 0 && s.Waiters() > 0 {
+				o.Observation = time.Second // it may be upgrading, and needs time to go on
+			}
+		}
 		// A tracked writer gets a chance to be proven dead.
 		o.Force = k.m.tracker == nil || !proctest.Must(k.plan(o)).Complete()
 		if o.Force && k.m.tracker != nil && first {

@@ -19,7 +19,6 @@ func (r *run) act(ctx context.Context) (acted bool, err error) {
 	findings := r.judge()
 	// The holder of another lock may be alive and waiting for one that only a dead wait blocks, or
 	// for a map's global lock. Those come first, and then that holder gets time to go on.
-	r.heldBack = false
 	first := func(f Finding) bool { return f.Floor&word.Holds == 0 || r.Map != nil && f.ID == SegmentID(-1) }
 	holdBack, rest := false, slices.DeleteFunc(slices.Clone(findings), first)
 	for _, f := range append(slices.DeleteFunc(findings, func(f Finding) bool { return !first(f) }), rest...) {
@@ -27,7 +26,6 @@ func (r *run) act(ctx context.Context) (acted bool, err error) {
 			continue
 		}
 		if f.Proof == Forced && holdBack && !first(f) {
-			r.heldBack = true
 			continue
 		}
 		o := Outcome{Status: f.Status}
@@ -197,7 +195,7 @@ func (r *run) probe(ctx context.Context) error {
 		}
 		probes.Go(func() {
 			t, left := r.traces[f.ID], new(timeout.Error)
-			if h, err := w.acquire(ctx, f.ID, rwulock.Write, r.settling()); err == nil {
+			if h, err := w.acquire(ctx, f.ID, rwulock.Write, (r.Observation+3)/4); err == nil {
 				t.floor &^= word.Holds
 				_ = h.Unlock() // the next sample shows a word that is broken
 			} else if errors.As(err, &left) {

@@ -85,7 +85,6 @@ type run struct {
 	traces   traces
 	observed bool  // for long enough that what has stayed means something
 	unproven error // nil if nobody had the file open at the last sample
-	heldBack bool  // the last round has put off some of what it might have forced
 	inspect  bool
 	glance   bool // it only decides whether to repair
 
@@ -173,7 +172,7 @@ func (s *Site) keepRecoveryOut() error {
 }
 
 // repair acts on proof at once, and on the rest after the observation. Whenever it has freed
-// something it looks again, since the living may have been waiting for just that.
+// something it observes anew, since the living may have been waiting for just that.
 func (r *run) repair(ctx context.Context) error {
 	const rounds = 8 // a lock needs three at most, unless processes keep dying
 	wait := time.Duration(0)
@@ -188,16 +187,11 @@ func (r *run) repair(ctx context.Context) error {
 		if r.AsShown || !acted && (r.observed || r.Observation == 0) {
 			break
 		}
-		if wait = r.settling(); !r.observed || r.heldBack {
-			wait = r.Observation
-		}
+		wait = r.Observation
 	}
 	r.conclude()
 	return r.finish(ctx)
 }
-
-// settling is how long the living get to go on, once what held them up is gone.
-func (r *run) settling() time.Duration { return (r.Observation + 3) / 4 }
 
 func (r *run) wanted(id ID) bool {
 	_, chosen := r.Locks[id]
