@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -82,8 +83,8 @@ func (l *loader) load(ctx context.Context, m *compat.Map, in io.Reader) error {
 				fmt.Fprintf(os.Stderr, "\r%s so far", count(l.Stored, "entry", "entries"))
 			}
 		}
-		if line.unread != nil {
-			return fmt.Errorf("line %d: %w", line.number, line.unread)
+		if err := cmp.Or(ctx.Err(), line.unread); err != nil { // a put takes a free lock even after a signal
+			return fmt.Errorf("line %d: %w", line.number, err)
 		}
 		e, err := line.Entry, line.bad
 		if enums := [2]bool{l.key.isEnum(e.Key), l.value.isEnum(e.Value)}; err == nil && enums != [2]bool{} && !checked[enums] {

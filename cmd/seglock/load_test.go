@@ -3,6 +3,7 @@
 package main
 
 import (
+	"context"
 	"encoding/binary"
 	"fmt"
 	"path/filepath"
@@ -118,6 +119,20 @@ func TestLoadStreamsAndShowsProgress(t *testing.T) {
 	require.NoError(t, cmd.Process.Signal(syscall.SIGTERM))
 	terminal.await(t, "Stored ")
 	require.EqualError(t, cmd.Wait(), "exit status 143")
+}
+
+func TestLoadStoresNothingThatItHasReadAheadOfASignal(t *testing.T) {
+	path := emptied(t, "long-long")
+	f, m := proctest.Must(doctor.Open(t.Context(), path)), proctest.Must(compat.Open(t.Context(), path))
+	defer f.Close()
+	defer m.Close()
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	for range 1000 { // the end of the input races with the signal
+		l := loader{app: new(app), codec: codecFlags{}.codec(f)}
+		require.ErrorIs(t, l.load(ctx, m, strings.NewReader(`{"key":1,"value":2}`)), context.Canceled)
+		require.Zero(t, l.Stored)
+	}
 }
 
 func TestRawValuesPassUnchanged(t *testing.T) {
