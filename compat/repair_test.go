@@ -87,8 +87,8 @@ func repairOn(t testing.TB, m *Map) *RepairReport {
 
 func TestAWriterAndItsRepairStoppedAtEveryStore(t *testing.T) {
 	changes := map[string]int{"3.20.84": 90, "long-long": 25, "int-double": 25, "aligned": 15, "set": 15, "counters": 15, "long-values": 10}
-	met, slow := map[string]int{}, race.Enabled || os.Getenv("SEGLOCK_TEST_EXEC") != ""
-	if slow { // and neither has anything to add to one goroutine's stores
+	met, slow := map[string]int{}, race.Enabled || testing.Short()
+	if slow { // the race detector has nothing to add to one goroutine's stores
 		changes = map[string]int{"3.20.84": 5}
 	}
 	for name, n := range changes {

@@ -24,7 +24,6 @@ import (
 
 var (
 	kills = flag.Int("kills", 300, "workers that TestKillSoak kills")
-	rare  = flag.Bool("rare", true, "TestKillSoak goes on until every rare path has run; too slow under an emulator")
 	seed  = flag.Uint64("seed", 1, "seed of the random tests")
 )
 
@@ -231,8 +230,11 @@ func TestKillSoak(t *testing.T) {
 		hire(seat)
 	}
 	var pauses []time.Duration
-	killed := 0
-	for ; killed < *kills || *rare && !rarePathsRan(); killed++ {
+	killed, enough := 0, func(n int) bool { return n >= *kills && rarePathsRan() }
+	if testing.Short() { // an emulator would take too long to reach the rare paths
+		enough = func(n int) bool { return n >= 30 }
+	}
+	for ; !enough(killed); killed++ {
 		require.Less(t, killed, *kills+3000, "a rare path never ran: %+v", stats())
 		allAdvance()
 		clock.Sleep(time.Duration(random.IntN(1000)) * time.Microsecond)
