@@ -95,7 +95,7 @@ func (h Hold) EndRepair() error {
 func (l Lock) await(ctx context.Context, r Request) (Hold, error) {
 	w := waiter{Lock: l, Request: r, op: word.Acquires[r.Mode], kind: kind(r.Mode)}
 	if r.Mode == rwulock.Read && l.State()&word.Update != 0 {
-		l.look()
+		l.look(passerBy)
 	}
 	_, err := w.run(ctx)
 	return w.hold, err

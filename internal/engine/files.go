@@ -15,7 +15,7 @@ import (
 
 // nameCheck is how often a table looks whether another file has taken its name. In a
 // crowd the later processes look more seldom.
-const nameCheck = 6 * slowBeat
+const nameCheck = 10 * slowBeat
 
 // watchOver closes a table that is superseded. It also recovers on behalf of outsiders,
 // who are held up by the dead as much as the table's own waiters are but cannot do
@@ -24,11 +24,12 @@ func (k *kernel) watchOver(t *Table) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	every := nameCheck * time.Duration(1+t.number/(fullCrowd/2))
-	for checked := k.wall() / every; ; {
-		pause := untilNext(every, k.wall())
+	// All at once, they would keep a leader from its beat.
+	now := func() time.Duration { return k.wall() + time.Duration(t.number)*slowBeat }
+	for checked := now() / every; ; {
+		pause := untilNext(every, now())
 		if t.hasOutsiders() {
-			pause = t.lookForOutsiders().next
-			t.news.publishAside()
+			pause = t.watchForOutsiders(pause)
 		}
 		timer.Reset(pause)
 		select {
@@ -36,10 +37,10 @@ func (k *kernel) watchOver(t *Table) {
 		case <-k.closed:
 			return
 		}
-		if k.wall()/every == checked {
+		if now()/every == checked {
 			continue
 		}
-		checked = k.wall() / every
+		checked = now() / every
 		if cause := k.table.Superseded(); cause != nil && !t.closed.Load() {
 			t.superseded.Store(&cause)
 			_ = t.Close() // every later call reports the cause, which matters more

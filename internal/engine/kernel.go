@@ -146,16 +146,12 @@ func (*kernel) park(ctx context.Context, wakeUp <-chan struct{}, d time.Duration
 
 func (*kernel) spawn(fn func()) { go fn() }
 
-func (k *kernel) sleep(cell *atom.Uint32, v uint32, d time.Duration) {
+func (k *kernel) sleep(cell *atom.Uint32, v uint32, d time.Duration, renewals int) {
 	if k.futex {
-		futex.Wait(cell, v, d)
+		futex.Wait(cell, v, d, renewals)
 	} else {
 		time.Sleep(min(d, checkInterval))
 	}
 }
 
-func (k *kernel) wake(cell *atom.Uint32) {
-	if k.futex {
-		futex.Wake(cell)
-	}
-}
+func (k *kernel) wake(cell *atom.Uint32) bool { return k.futex && futex.Wake(cell) }

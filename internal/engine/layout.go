@@ -54,7 +54,8 @@ type shared struct {
 	bootedAt, uptime atom.Uint64
 	lookedAt         atom.Uint32 // as in a line, for the holders of all locks
 	rows             atom.Uint32 // of a slice
-	_                [16]byte
+	watchers         atom.Uint32 // a futex that never changes; see follow.go
+	_                [12]byte
 	names            counters
 }
 
@@ -96,8 +97,8 @@ type block struct {
 	owner     atom.Uint64 // a process id, or zero if free
 	pid       atom.Uint64 // for people only
 	heartbeat atom.Uint64 // the wall clock when its waiters were last looked after
-	// futex is what the process sleeps on. Bit 0 says that it may be asleep, and the
-	// other bits count wake-ups.
+	// futex is what the process sleeps on. Bit 0 says that it may be asleep, and a
+	// signal adds 1. See follow.go for the other bits, in which 814d5c1 counts signals.
 	futex atom.Uint32
 	// inherited is 1 once the process is dead, and all but its children's holds is undone.
 	inherited atom.Uint32

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"math"
 	"math/bits"
 	"runtime"
 	"time"
@@ -32,50 +33,73 @@ func (t *Table) signal(home *block) {
 func (t *Table) listen() {
 	defer t.exit()
 	var due time.Duration // the next look
-	for last := uint32(0); ; {
+	for {
 		// A waker sets a bit and then reads the futex. This does the opposite, so one
 		// of the two sees the other.
-		v := t.home.futex.Or(1) | 1
+		v, signalled := uint32(listening), t.home.futex.Swap(listening)&1 == 0
 		if !t.deliver() {
 			return
 		}
-		if t.sys.now() >= due {
-			next := t.lookAtLists()
+		if began := t.sys.now(); began >= due {
+			next, served := t.lookAtLists()
 			t.news.publishAside()
-			due = t.sys.now() + next
+			if served.group != nil {
+				v = served.follow()
+			}
+			if v != listening {
+				next = slowBeat
+			}
+			due = began + next
 			// In a crowd the next beat can be far off.
 			t.home.heartbeat.Store(uint64(t.sys.wall() + max(next-slowBeat, 0)))
 		}
-		if v != last {
+		if signalled {
 			due = min(due, t.sys.now()+slowBeat) // the crowd may be gone, or another lock wanted
 			// Goroutines that it has woken would otherwise have to wait for the runtime to notice
 			// that its thread is blocked. Yielding on every beat would triple an idle wait's CPU.
 			runtime.Gosched()
 		}
-		last = v
-		t.sys.sleep(&t.home.futex, v, max(due-t.sys.now(), 1))
+		if v == listening {
+			t.sys.sleep(&t.home.futex, v, max(due-t.sys.now(), 1), 0)
+			continue
+		}
+		t.sys.sleep(&t.home.futex, v, slowBeat, math.MaxInt)
+		// The heartbeat says when a leader last looked for it.
+		wall := t.sys.wall()
+		due = t.sys.now() + min(time.Duration(t.home.heartbeat.Load())+slowBeat-wall, untilNext(leaderBeat, wall))
 	}
 }
 
-// lookAtLists looks at each lock that this process waits for. It also passes on the wake-ups of
-// those who have died or stopped before they could tell it.
-func (t *Table) lookAtLists() (next time.Duration) {
+// lookAtLists looks at each lock that this process waits for, and returns one whose look was made already.
+// It also passes on the wake-ups of those who have died or stopped before they could tell it.
+func (t *Table) lookAtLists() (next time.Duration, served Lock) {
 	ids := make([]uint32, 0, 8)
 	t.lists.each(func(wl *waitList) {
 		if ids = append(ids, wl.key.id); place(wl.slot.Load())&woken != 0 {
 			wl.first().wake()
 		}
 	})
-	next = (1 + mostCrowds) * slowBeat
-	for _, id := range ids {
-		if l, ok := t.view.Load().lock(id); ok {
-			next = min(next, l.look().next)
-		}
-	}
 	if len(ids) == 0 { // they have just left, and more may come
-		return beat
+		return beat, Lock{}
 	}
-	return next
+	next = (1 + mostCrowds) * slowBeat
+	nextBeat := untilLead(t.sys.wall())
+	for _, id := range ids {
+		l, ok := t.view.Load().lock(id)
+		if !ok {
+			continue
+		}
+		seen := l.look(leader)
+		switch {
+		case seen.inTurns:
+		case seen.served:
+			served = l
+		case seen.made && l.lead():
+			seen.next = nextBeat
+		}
+		next = min(next, seen.next)
+	}
+	return next, served
 }
 
 // deliver passes wake-ups on, and reports whether the listener is still needed.

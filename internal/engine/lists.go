@@ -122,7 +122,8 @@ func (l Lock) join(v *view, e *entry, k kind) bool {
 	}
 	key := listKey{l.ID(), k}
 	if e.list = t.lists.find(key); e.list == nil {
-		if now := uint64(t.sys.wall()); t.home.heartbeat.Swap(now) > now { // the listener means to sleep long
+		// The listener follows, or means to sleep long.
+		if now := uint64(t.sys.wall()); t.lists.listening && t.home.futex.Load() > listening+1 || t.home.heartbeat.Swap(now) > now {
 			t.signal(t.home)
 		}
 		slot := l.claimSlot(v, e.awake())

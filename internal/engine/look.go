@@ -26,52 +26,62 @@ const (
 )
 
 // A stamp has the wall clock in ms at the start of a look that found nobody dead. In its low
-// bits it has how many full crowds of processes the look has served.
+// bits it has how many full crowds of processes the look has served, and the looker's role.
 const (
-	crowdBits  = 4
-	mostCrowds = 1<<crowdBits - 1
+	mostCrowds = 15
+	timeShift  = 5
 	// fullCrowd is the most processes that each slow beat wakes. More take turns, since a Go
 	// process needs some 100 µs to wake and go back to sleep.
 	fullCrowd = 256
 )
 
+// A role says whether a looker will lead. See follow.go.
+type role uint32
+
+const (
+	passerBy role = 0
+	leader   role = mostCrowds + 1
+)
+
 // A sighting is the result of a look.
 type sighting struct {
-	dead bool          // someone was, and a recovery was tried
-	next time.Duration // until the next look
-}
-
-func (s sighting) and(other sighting) sighting {
-	return sighting{s.dead || other.dead, min(s.next, other.next)}
+	dead    bool          // someone was, and a recovery was tried
+	made    bool          // it found nobody dead
+	served  bool          // another's look has made it needless
+	inTurns bool          // it was for more than a full crowd
+	next    time.Duration // until the next look
 }
 
 // A search reports whether someone is dead, or else how many processes it has met.
 type search func(*view, fates) (dead bool, met int)
 
 // look recovers if the search finds a reason, unless the stamp is fresh. It never waits.
-func (t *Table) look(stamp *atom.Uint32, find search) sighting {
-	now, last := uint32(t.sys.wall()/time.Millisecond)<<crowdBits, stamp.Load()
+// A leader takes only another's for fresh, or a stream of tries would keep all from leading.
+func (t *Table) look(stamp *atom.Uint32, as role, find search) sighting {
+	now, last := uint32(t.sys.wall()/time.Millisecond)<<timeShift, stamp.Load()
 	// The age is unsigned, so a stamp from the future, after the clock was set, is an old one.
-	if (now-last&^mostCrowds)>>crowdBits < uint32(checkInterval/time.Millisecond) {
-		return t.inCrowd(last & mostCrowds)
+	if (now-last>>timeShift<<timeShift)>>timeShift < uint32(checkInterval/time.Millisecond) && role(last)&as == as {
+		return sighting{served: true, inTurns: last&mostCrowds != 0, next: t.inCrowd(last & mostCrowds)}
 	}
 	t.enter()
 	defer t.exit()
+	made := false
 	if !t.refusing.Load() {
 		dead, met := find(t.latest(), t.fates())
 		if crowds := uint32(min(max(met-1, 0)/fullCrowd, mostCrowds)); !dead {
-			if stamp.Store(now | crowds); met > fewWaiters {
-				return t.inCrowd(crowds)
+			if stamp.Store(now | uint32(as) | crowds); met > fewWaiters {
+				return sighting{made: true, inTurns: crowds != 0, next: t.inCrowd(crowds)}
 			}
+			made = true
 		} else if t.tryRecovery() == nil { // Recover is there to report an error
-			return sighting{true, t.retryInterval()}
+			return sighting{dead: true, next: t.retryInterval()}
 		}
 	}
-	return sighting{next: untilNext(beat, t.sys.now())}
+	return sighting{made: made, next: untilNext(beat, t.sys.now())}
 }
 
-func (t *Table) inCrowd(crowds uint32) sighting {
-	return sighting{next: untilNext(time.Duration(1+crowds)*slowBeat, t.sys.wall()+time.Duration(t.number)*slowBeat)}
+func (t *Table) inCrowd(crowds uint32) time.Duration {
+	return untilNext(time.Duration(1+crowds)*slowBeat, t.sys.wall()+time.Duration(t.number)*slowBeat)
 }
 
 func (t *Table) tryRecovery() error {
@@ -104,12 +114,12 @@ func (t *Table) lookInPassing() {
 	if len(t.latest().blocks) > fullCrowd/2 {
 		return
 	}
-	t.look(new(atom.Uint32), func(v *view, f fates) (bool, int) { return f.anyDead(v, fewWaiters) })
+	t.look(new(atom.Uint32), passerBy, func(v *view, f fates) (bool, int) { return f.anyDead(v, fewWaiters) })
 }
 
 // lookForOutsiders looks at the holders of all locks, since outsiders do not say which they want.
-func (t *Table) lookForOutsiders() sighting {
-	return t.look(&t.shared.lookedAt, func(v *view, f fates) (bool, int) { return f.anyDead(v, 0) })
+func (t *Table) lookForOutsiders(as role) sighting {
+	return t.look(&t.shared.lookedAt, as, func(v *view, f fates) (bool, int) { return f.anyDead(v, 0) })
 }
 
 // anyDead asks about the processes that have a share of some word, and about so many of those
@@ -140,11 +150,14 @@ func (f fates) anyDead(v *view, waiters int) (dead bool, met int) {
 }
 
 // look is for someone who cannot have l.
-func (l Lock) look() sighting {
+func (l Lock) look(as role) sighting {
 	t := l.group.table
-	seen := t.look(&l.line().lookedAt, l.deadInTheWay)
+	seen := t.look(&l.line().lookedAt, as, l.deadInTheWay)
 	if l.group.Outsiders {
-		seen = seen.and(t.lookForOutsiders())
+		all := t.lookForOutsiders(passerBy)
+		if seen.next = min(seen.next, all.next); all.dead {
+			seen = sighting{dead: true, next: seen.next}
+		}
 	}
 	return seen
 }

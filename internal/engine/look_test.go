@@ -48,7 +48,7 @@ func TestALookAsksOnlyAboutThoseInTheWay(t *testing.T) {
 	for _, e := range l.readQueue(nil) { // or on a busy machine some would pass for stopped
 		looker.latest().blocks[e.process()].heartbeat.Store(uint64(looker.sys.wall() + slowBeat))
 	}
-	require.False(t, looker.look(new(atom.Uint32), l.deadInTheWay).dead)
+	require.False(t, looker.look(new(atom.Uint32), passerBy, l.deadInTheWay).dead)
 	require.Less(t, questions.Swap(0), int64(crowd/4))
 	e, hinted := l.hinted(looker.latest())
 	require.True(t, hinted && e.process == holder.id, "the holder is found without a search")

@@ -150,25 +150,33 @@ func (p *process) park(ctx context.Context, wakeUp <-chan struct{}, d time.Durat
 		return false
 	}
 	<-wakeUp
+	c.neglected = 0 // a further death has its own 100 ms
 	return true
 }
 
-func (p *process) sleep(futex *atom.Uint32, v uint32, d time.Duration) {
-	if futex.Load() == v {
+func (p *process) sleep(futex *atom.Uint32, v uint32, d time.Duration, renewals int) {
+	for n := 0; n <= renewals && futex.Load() == v; n++ {
+		if n > 0 {
+			p.saw("renewal")
+		}
 		p.sleepsOn = futex
 		p.Block(func() bool { return p.sleepsOn == nil }, max(d, shortestNap))
-		p.sleepsOn = nil
+		if p.observed(p.sleepsOn != nil) {
+			break
+		}
 	}
+	p.sleepsOn = nil
 }
 
-func (p *process) wake(futex *atom.Uint32) {
+func (p *process) wake(futex *atom.Uint32) (asleep bool) {
 	p.Step(true)
 	for _, other := range p.processes {
 		if other.sleepsOn == futex {
-			other.sleepsOn = nil
+			other.sleepsOn, asleep = nil, asleep || !other.Stopped
 			p.saw("futex")
 		}
 	}
+	return p.observed(asleep)
 }
 
 // open does what Open does once the file has its definition.

@@ -50,6 +50,7 @@ var scenarios = []scenario{
 	{"barging fair", "downgrade read", 1, 0, 1, 0, 2000, "sleep mark"},
 	{"barging", "long-write write", 1, 1, 1, 0, 2000, "insist"},
 	{"barging", "write,pause,write,long-write pause,write,write", 1, none, 0, 0, 5000, "futex"},
+	{"barging", "keep-write;pause,unlock keep-write:a;pause,unlock write+write:a", none, none, 0, 0, 5000, "futex"},
 	{"barging", "write watch+watch", 1, 0, 1, 0, 2000, "sleep"},
 	{"barging", "write or-wait", 2, 1, 1, 0, 2000, "sleep"},
 	{"barging fair", "write write write", 0, none, 1, 0, 5000, "sleep"},
@@ -96,6 +97,9 @@ var scenarios = []scenario{
 
 	// One look serves all, whatever becomes of the looker.
 	{"barging fair", "keep-write;pause,pause,pause,pause,die ~write ~write", none, 0, 0, 1, 5000, "mark"},
+	{"barging fair", "keep-write;doze,die ~write ~write write", none, none, 0, 1, 2000, "renewal mark"},
+	{"barging fair", "keep-write;pause,pause,pause,pause,unlock write write", none, 0, 1, 0, 2000, "renewal"},
+	{"barging", "keep-write;doze,doze,unlock write keep-write:a;doze,die pause,write+pause,pause,pause,pause,pause,pause,write:a", none, none, 0, 0, 1000, "renewal mark"},
 	{"barging fair", "long-write long-write write read", none, none, 2, 0, 3000, "mark"},
 	{"barging", "keep-read;doze,unlock keep-read;dead write", 1, none, 1, 0, 1000, "sleep"},
 	{"barging", "write,dozing-write:a pause,write pause,pause,write", none, 0, 1, 0, 1000, "sleep"},

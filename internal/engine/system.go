@@ -35,9 +35,11 @@ type system interface {
 	// park sleeps for up to d, or until ctx ends, and returns true if it was woken.
 	park(ctx context.Context, wakeUp <-chan struct{}, d time.Duration, precise bool) bool
 	spawn(fn func())
-	// sleep returns within d, and soon after wake or a change of the futex from v.
-	sleep(futex *atom.Uint32, v uint32, d time.Duration)
-	wake(futex *atom.Uint32)
+	// sleep returns within d, and soon after wake. But up to so many times, a wake that
+	// finds the futex still at v only starts d anew.
+	sleep(futex *atom.Uint32, v uint32, d time.Duration, renewals int)
+	// wake reports whether someone was asleep.
+	wake(futex *atom.Uint32) bool
 }
 
 // longestPoll bounds the sleep of a waiter whom nobody will wake. Where that is everyone,

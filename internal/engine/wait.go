@@ -53,7 +53,7 @@ func (w *waiter) run(ctx context.Context) (bool, error) {
 		return ok, err
 	case !w.Try:
 		return w.wait(ctx)
-	case w.look().dead: // someone who only ever tries must get past them too
+	case w.look(passerBy).dead: // someone who only ever tries must get past them too
 		return w.attempt()
 	}
 	return false, nil
@@ -201,7 +201,7 @@ func (w *waiter) sleep(ctx context.Context) bool {
 	}
 	if w.entry.wakeUp == nil {
 		polls = true
-		w.look()
+		w.look(passerBy)
 	}
 	if polls { // the lag that a nap adds is an eighth of the wait so far
 		d = min(d, max(waited/8, 50*time.Microsecond), t.longestPoll())
@@ -257,7 +257,7 @@ func (w *waiter) blockers() uint64 {
 func (w *waiter) expire(cause error) error {
 	w.group.counters.timedOut.Add(1)
 	w.register(w.entry, false)
-	w.look() // for callers whose waits are too short to sleep
+	w.look(passerBy) // for callers whose waits are too short to sleep
 	if err := w.obstacle(); errors.Is(err, errRebound) {
 		return err
 	}

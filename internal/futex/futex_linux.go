@@ -16,18 +16,21 @@ const Supported = true
 
 // Without FUTEX_PRIVATE_FLAG the kernel finds sleepers by file and offset.
 const (
-	opWait = 0
-	opWake = 1
+	sysFutex = unix.SYS_FUTEX
+	opWait   = 0
+	opWake   = 1
 )
 
-// Wait blocks the thread for up to d, unless cell differs from v. Every way for
-// it to end, errors included, means the same to the caller: look again.
-func Wait(cell *atom.Uint32, v uint32, d time.Duration) {
+// Wait blocks the thread for up to d, unless cell differs from v. Up to so many times, a Wake
+// that leaves cell at v only starts d anew. Every way for it to end, errors included, means
+// the same to the caller: look again.
+func Wait(cell *atom.Uint32, v uint32, d time.Duration, renewals int) {
 	limit := unix.NsecToTimespec(int64(d))
-	_, _, _ = unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(cell)), opWait, uintptr(v), uintptr(unsafe.Pointer(&limit)), 0, 0)
+	wait(cell, v, &limit, renewals)
 }
 
-// Wake ends every Wait on cell.
-func Wake(cell *atom.Uint32) {
-	_, _, _ = unix.RawSyscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(cell)), opWake, math.MaxInt32)
+// Wake wakes every Wait on cell, and reports whether there was one. A stopped process has none.
+func Wake(cell *atom.Uint32) bool {
+	n, _, errno := unix.RawSyscall(sysFutex, uintptr(unsafe.Pointer(cell)), opWake, math.MaxInt32)
+	return errno == 0 && n > 0
 }

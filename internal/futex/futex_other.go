@@ -13,7 +13,7 @@ import (
 const Supported = false
 
 // Wait returns at once, which a futex may always do.
-func Wait(*atom.Uint32, uint32, time.Duration) {}
+func Wait(*atom.Uint32, uint32, time.Duration, int) {}
 
 // Wake has nobody to wake.
-func Wake(*atom.Uint32) {}
+func Wake(*atom.Uint32) bool { return false }
