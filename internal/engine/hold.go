@@ -165,21 +165,26 @@ func (h Hold) load() (record, bool) {
 // Unlock releases h, in whichever mode it has. Of several calls only one does, even if
 // they race; the others return word.ErrNotHeld.
 func (h Hold) Unlock() error {
-	if !h.Taken() || h.group.table.left.Load() {
+	if !h.Taken() {
+		return h.unlockSlow()
+	}
+	// What is worked out before a CAS need not wait for it.
+	t, l := h.group.table, h.Lock()
+	line, w := l.line(), l.word()
+	if t.left.Load() {
 		return h.unlockSlow()
 	}
 	r := h.cell.record.Load()
 	mode := record(r).before()
+	held := word.HoldOf(mode)
 	if r != h.stamp.with(mode, mode) || !h.cell.record.CompareAndSwap(r, h.stamp.with(mode, 0)) {
 		return h.unlockSlow()
 	}
 	// What follows is finishUnlock, without the call.
-	l := h.Lock()
-	line := l.line()
-	if !word.Fast || !l.word().CompareAndSwap(word.HoldOf(mode), 0) {
+	if !word.Fast || !w.CompareAndSwap(held, 0) {
 		return h.finishUnlock(mode)
 	}
-	if line.queued.Load() != 0 || h.group.table.refusing.Load() {
+	if line.queued.Load() != 0 || t.refusing.Load() {
 		return h.afterUnlock(mode, nil)
 	}
 	atom.Publish(&h.cell.record, h.stamp.freed())

@@ -93,8 +93,9 @@ func (v *view) lookUp(n name) (Lock, bool) {
 	tag := n.tag()
 	for _, g := range v.names {
 		at := n.bucket(g)
-		for i := range g.buckets[at].bindings {
-			if b := binding(g.buckets[at].bindings[i].Load()); b&tagMask == tag {
+		bindings := &g.buckets[at].bindings
+		for i := range bindings {
+			if b := binding(bindings[i].Load()); b&tagMask == tag {
 				if l := (Lock{g, at*namesInBucket + i, b}); string(l.text(b)) == n.text {
 					return l, true
 				}
