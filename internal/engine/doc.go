@@ -10,6 +10,7 @@
 //	suspect.go  recovery where outsiders, such as JVMs, keep none
 //	names.go    how a name is bound to a lock
 //	look.go     who looks for the dead, and when
+//	follow.go   how one looker keeps the others asleep
 //	repair.go   how repairs that take other locks get past each other
 //	extent.go   how the file grows
 //

@@ -42,12 +42,12 @@ func TestLayoutIsAsDocumented(t *testing.T) {
 	header := []uintptr{
 		unsafe.Offsetof(h.lastID), unsafe.Offsetof(h.slotsUsed), unsafe.Offsetof(h.dirty), unsafe.Offsetof(h.boot), unsafe.Offsetof(h.file),
 		unsafe.Offsetof(h.foreign), unsafe.Offsetof(h.lastingFile), unsafe.Offsetof(h.lastingForeign), unsafe.Offsetof(h.firstExtent),
-		unsafe.Offsetof(h.seed), unsafe.Offsetof(h.orphans), unsafe.Offsetof(h.names),
+		unsafe.Offsetof(h.seed), unsafe.Offsetof(h.orphans), unsafe.Offsetof(h.watchers), unsafe.Offsetof(h.names),
 	}
 	for i := range header {
 		header[i] += sharedAt
 	}
-	require.Equal(t, []uintptr{64, 72, 80, 88, 96, 104, 112, 120, 128, 136, 144, 192}, header)
+	require.Equal(t, []uintptr{64, 72, 80, 88, 96, 104, 112, 120, 128, 136, 144, 176, 192}, header)
 	require.Equal(t, []uintptr{0, 8, 16, 20, 24, 32, 40, 48, 64}, []uintptr{
 		unsafe.Offsetof(l.word), unsafe.Offsetof(l.gate), unsafe.Offsetof(l.flags), unsafe.Offsetof(l.queued), unsafe.Offsetof(l.tickets),
 		unsafe.Offsetof(l.variable), unsafe.Offsetof(l.deadPID), unsafe.Offsetof(l.releases), unsafe.Sizeof(l),

@@ -31,6 +31,9 @@ const listening = 1
 
 func (l Lock) following() uint32 { return l.ID()<<1 | listening }
 
+// follows is also true once it has been signalled. The caller has lists.mu.
+func (t *Table) follows() bool { return t.lists.listening && t.home.futex.Load() > listening+1 }
+
 // follow returns the value of the futex to sleep on, which is l's unless more lists have come.
 // A list that comes later sees that value, and signals.
 func (l Lock) follow() uint32 {
@@ -58,31 +61,30 @@ func (l Lock) lead() (followed bool) {
 		followed = true
 		// A sleep that is there to be renewed shows that its process runs.
 		home := blocks[e.process()]
-		if now-time.Duration(home.heartbeat.Load()) >= young && t.sys.wake(&home.futex) {
-			home.heartbeat.Store(uint64(now))
+		if last := home.heartbeat.Load(); now-time.Duration(last) >= young && t.sys.wake(&home.futex) {
+			home.heartbeat.CompareAndSwap(last, uint64(now))
 		}
 	}
 	return followed
 }
 
 // watchForOutsiders makes a look on their behalf, and returns the pause until the next. A follower
-// sleeps here, for up to about d. That takes a thread, so the first few processes go by timers.
+// sleeps here for up to about d, even if the table is closed meanwhile. That takes a thread, so the
+// first few processes go by timers.
 func (t *Table) watchForOutsiders(d time.Duration) time.Duration {
-	as := passerBy
-	if t.futex && t.number >= fewWaiters && !clock.Fake() {
-		as = leader
+	defer t.news.publishAside()
+	if !t.futex || t.number < fewWaiters || clock.Fake() {
+		return t.lookForOutsiders(passerBy).next
 	}
-	seen := t.lookForOutsiders(as)
-	t.news.publishAside()
-	switch watchers := &t.shared.watchers; {
-	case as == passerBy || seen.inTurns:
-	case seen.served:
+	watchers, nextBeat := &t.shared.watchers, t.sys.now()+untilLead(t.sys.wall())
+	seen := t.lookForOutsiders(leader)
+	switch {
+	case seen.mayFollow:
 		t.sys.sleep(watchers, watchers.Load(), slowBeat, int(d/leaderBeat))
 		return 0
-	case seen.made:
-		next := untilLead(t.sys.wall())
+	case seen.mayLead:
 		t.sys.wake(watchers)
-		return next
+		return nextBeat - t.sys.now()
 	}
 	return seen.next
 }

@@ -4,10 +4,14 @@ package engine
 
 import (
 	"path/filepath"
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/seglock/seglock/internal/atom"
+	"github.com/seglock/seglock/internal/mapped"
 	"github.com/seglock/seglock/internal/testkit/proctest"
 	"github.com/seglock/seglock/rwulock"
 )
@@ -72,4 +76,48 @@ func TestAWatcherThatFollowsOutlivesAllOthers(t *testing.T) {
 	}
 	die(t, reader)
 	proctest.Until(t, "the dead reader is undone", func() bool { return l.State() == 0 })
+}
+
+// A hampered system cannot map, or is held up in each question to the kernel.
+type hampered struct {
+	system
+	mapError error
+	stall    time.Duration
+	lost     *time.Duration
+}
+
+func (h hampered) mapOwn(off, n int64) ([]byte, error) {
+	if h.mapError != nil {
+		return nil, h.mapError
+	}
+	return h.system.mapOwn(off, n)
+}
+
+func (h hampered) locked(r mapped.Range) (bool, error) {
+	*h.lost += h.stall
+	return h.system.locked(r)
+}
+
+func (h hampered) now() time.Duration { return *h.lost }
+
+func TestOnlyAWholeAndRecentLookLeads(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "locks")
+	looker, holder := openTable(t, path), openTable(t, path)
+	h := proctest.Must(proctest.Must(holder.Find("barging", 0)).Acquire(t.Context(), Request{Mode: rwulock.Write}))
+	defer func() { require.NoError(t, h.Unlock()) }()
+	l, kernel := proctest.Must(looker.Find("barging", 0)), looker.sys
+	look := func(sys hampered) (leads, stamped bool) {
+		sys.system, sys.lost = kernel, new(time.Duration)
+		looker.sys = sys
+		defer func() { looker.sys = kernel }()
+		stamp := new(atom.Uint32)
+		return looker.look(stamp, leader, l.deadInTheWay).mayLead, stamp.Load() != 0
+	}
+	leads, stamped := look(hampered{})
+	require.True(t, leads && stamped)
+	leads, _ = look(hampered{stall: checkInterval})
+	require.False(t, leads)
+	require.NoError(t, holder.grow(holder.latest(), blockExtent))
+	leads, stamped = look(hampered{mapError: syscall.ENOMEM})
+	require.False(t, leads || stamped)
 }

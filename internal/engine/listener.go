@@ -40,7 +40,7 @@ func (t *Table) listen() {
 		if !t.deliver() {
 			return
 		}
-		if began := t.sys.now(); began >= due {
+		if t.sys.now() >= due {
 			next, served := t.lookAtLists()
 			t.news.publishAside()
 			if served.group != nil {
@@ -49,7 +49,7 @@ func (t *Table) listen() {
 			if v != listening {
 				next = slowBeat
 			}
-			due = began + next
+			due = t.sys.now() + next
 			// In a crowd the next beat can be far off.
 			t.home.heartbeat.Store(uint64(t.sys.wall() + max(next-slowBeat, 0)))
 		}
@@ -64,9 +64,10 @@ func (t *Table) listen() {
 			continue
 		}
 		t.sys.sleep(&t.home.futex, v, slowBeat, math.MaxInt)
-		// The heartbeat says when a leader last looked for it.
-		wall := t.sys.wall()
-		due = t.sys.now() + min(time.Duration(t.home.heartbeat.Load())+slowBeat-wall, untilNext(leaderBeat, wall))
+		if due = 0; t.home.futex.Load() != v { // it was signalled, and the heartbeat says when a leader last looked for it
+			wall := t.sys.wall()
+			due = t.sys.now() + min(time.Duration(t.home.heartbeat.Load())+slowBeat-wall, untilNext(leaderBeat, wall))
+		}
 	}
 }
 
@@ -83,19 +84,17 @@ func (t *Table) lookAtLists() (next time.Duration, served Lock) {
 		return beat, Lock{}
 	}
 	next = (1 + mostCrowds) * slowBeat
-	nextBeat := untilLead(t.sys.wall())
+	nextBeat := t.sys.now() + untilLead(t.sys.wall())
 	for _, id := range ids {
 		l, ok := t.view.Load().lock(id)
 		if !ok {
 			continue
 		}
 		seen := l.look(leader)
-		switch {
-		case seen.inTurns:
-		case seen.served:
+		if seen.mayFollow {
 			served = l
-		case seen.made && l.lead():
-			seen.next = nextBeat
+		} else if seen.mayLead && l.lead() {
+			seen.next = nextBeat - t.sys.now()
 		}
 		next = min(next, seen.next)
 	}

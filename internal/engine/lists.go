@@ -122,8 +122,7 @@ func (l Lock) join(v *view, e *entry, k kind) bool {
 	}
 	key := listKey{l.ID(), k}
 	if e.list = t.lists.find(key); e.list == nil {
-		// The listener follows, or means to sleep long.
-		if now := uint64(t.sys.wall()); t.lists.listening && t.home.futex.Load() > listening+1 || t.home.heartbeat.Swap(now) > now {
+		if now := uint64(t.sys.wall()); t.follows() || t.home.heartbeat.Swap(now) > now { // the listener means to sleep long
 			t.signal(t.home)
 		}
 		slot := l.claimSlot(v, e.awake())

@@ -30,6 +30,7 @@ const (
 const (
 	mostCrowds = 15
 	timeShift  = 5
+	belowTime  = 1<<timeShift - 1
 	// fullCrowd is the most processes that each slow beat wakes. More take turns, since a Go
 	// process needs some 100 µs to wake and go back to sleep.
 	fullCrowd = 256
@@ -45,11 +46,10 @@ const (
 
 // A sighting is the result of a look.
 type sighting struct {
-	dead    bool          // someone was, and a recovery was tried
-	made    bool          // it found nobody dead
-	served  bool          // another's look has made it needless
-	inTurns bool          // it was for more than a full crowd
-	next    time.Duration // until the next look
+	dead bool // someone was, and a recovery was tried
+	// Among no more than a full crowd: it has found nobody dead just now, or another's look has.
+	mayLead, mayFollow bool
+	next               time.Duration // until the next look
 }
 
 // A search reports whether someone is dead, or else how many processes it has met.
@@ -60,24 +60,27 @@ type search func(*view, fates) (dead bool, met int)
 func (t *Table) look(stamp *atom.Uint32, as role, find search) sighting {
 	now, last := uint32(t.sys.wall()/time.Millisecond)<<timeShift, stamp.Load()
 	// The age is unsigned, so a stamp from the future, after the clock was set, is an old one.
-	if (now-last>>timeShift<<timeShift)>>timeShift < uint32(checkInterval/time.Millisecond) && role(last)&as == as {
-		return sighting{served: true, inTurns: last&mostCrowds != 0, next: t.inCrowd(last & mostCrowds)}
+	if (now-last&^belowTime)>>timeShift < uint32(checkInterval/time.Millisecond) && role(last)&as == as {
+		return sighting{mayFollow: last&mostCrowds == 0, next: t.inCrowd(last & mostCrowds)}
 	}
 	t.enter()
 	defer t.exit()
-	made := false
+	mayLead := false
 	if !t.refusing.Load() {
-		dead, met := find(t.latest(), t.fates())
-		if crowds := uint32(min(max(met-1, 0)/fullCrowd, mostCrowds)); !dead {
+		began := t.sys.now()
+		v, err := t.refresh()
+		dead, met := find(v, t.fates())
+		// A look that could not see the whole file serves nobody else.
+		if crowds := uint32(min(max(met-1, 0)/fullCrowd, mostCrowds)); !dead && err == nil {
+			mayLead = crowds == 0 && t.sys.now()-began < checkInterval
 			if stamp.Store(now | uint32(as) | crowds); met > fewWaiters {
-				return sighting{made: true, inTurns: crowds != 0, next: t.inCrowd(crowds)}
+				return sighting{mayLead: mayLead, next: t.inCrowd(crowds)}
 			}
-			made = true
-		} else if t.tryRecovery() == nil { // Recover is there to report an error
+		} else if dead && t.tryRecovery() == nil { // Recover is there to report an error
 			return sighting{dead: true, next: t.retryInterval()}
 		}
 	}
-	return sighting{made: made, next: untilNext(beat, t.sys.now())}
+	return sighting{mayLead: mayLead, next: untilNext(beat, t.sys.now())}
 }
 
 func (t *Table) inCrowd(crowds uint32) time.Duration {

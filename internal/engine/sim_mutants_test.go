@@ -48,7 +48,7 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 		"if !BUG { @ }", "barging/write+write write+read", "lost wake-up"},
 	{"a downgrade wakes nobody", "hold.go", "if ok && !gains &&",
 		"@ !BUG &&", "barging/downgrade read", "lost wake-up"},
-	{"the listener looks before it sets its futex", "listener.go", "\t\tif began := t.sys.now(); began >= due",
+	{"the listener looks before it sets its futex", "listener.go", "\t\tif t.sys.now() >= due",
 		"if BUG { t.home.futex.Store(listening) }\n@", "barging/keep-write;pause,unlock keep-write:a;pause,unlock write+write:a", "lost wake-up"},
 	{"a waker goes by an old view", "queue.go", "blocks := t.latest().blocks",
 		"if BUG && e.process() >= len(t.view.Load().blocks) { e.slot.Or(uint64(woken)); return nil }\n@", "barging/keep-write;cancel,unlock recover open,write", "lost wake-up"},
@@ -94,7 +94,7 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 
 	// Looks for the dead.
 	{"a look is stamped before it is made", "look.go", "\tif !t.refusing.Load() {",
-		"if BUG { stamp.Store(now | uint32(as)) }\n@", "barging/keep-write;pause,pause,pause,pause,die ~write ~write", "hang"},
+		"if BUG { stamp.Store(now | uint32(as)) }\n@", "barging/keep-write;pause,pause,die ~write pause,write", "hang"},
 	{"waiters are not asked about", "look.go", "case f.of(v.blocks[e.process()].owner.Load()) != alive",
 		"@ && !BUG", "fair/long-write long-write write read", "hang"},
 	{"a look wakes nobody", "look.go", "\tl.wake(what)\n",
@@ -103,8 +103,10 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 		"BUG || @", "barging/write,dozing-write:a pause,write pause,pause,write", "hang"},
 	{"a leader renews the sleep of those who have missed a wake-up", "follow.go", "e.place&(woken|stalled) != 0",
 		"@ && !BUG", "fair/keep-write;pause,pause,pause,pause,unlock write write", "hang"},
-	{"a follower is not told of a second list", "lists.go", "t.lists.listening && t.home.futex.Load() > listening+1",
+	{"a follower is not told of a second list", "lists.go", "t.follows()",
 		"@ && !BUG", "barging/keep-write;doze,doze,unlock write keep-write:a;doze,die pause,write+pause,pause,pause,pause,pause,pause,write:a", "hang"},
+	{"a follower whose sleep has run out goes by the wall clock", "listener.go", "t.home.futex.Load() != v",
+		"@ || BUG", "barging/keep-write;pause,pause,pause,pause,set-back,die ~write ~write", "hang"},
 	{"a listener follows with two lists", "follow.go", "t.futex && alone",
 		"(BUG || @)", "barging/keep-write;doze,doze,unlock write keep-write:a;doze,die pause,write+pause,pause,pause,pause,pause,pause,write:a", "hang"},
 

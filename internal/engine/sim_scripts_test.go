@@ -46,7 +46,8 @@ var scripts = map[string]func(*user){
 		u.Kill()
 		u.Block(func() bool { return false }, 0)
 	},
-	"pause": func(u *user) { u.rest(longHold / 2) },
+	"set-back": func(u *user) { u.setBack = 8 * leaderBeat },
+	"pause":    func(u *user) { u.rest(longHold / 2) },
 
 	"try": (*user).try,
 	// slow-try tries without Quick.

@@ -49,6 +49,7 @@ type stage struct {
 	stopped   bool          // or has been stopped
 	murky     bool          // a death has left something that may rightly become a suspect
 	slept     time.Duration // by all at once
+	setBack   time.Duration // how far the wall clock has been
 }
 
 // A datum is what one lock or name guards.
@@ -188,7 +189,7 @@ func (s *stage) cell(addr uintptr) int {
 }
 
 func (s *stage) state() uint64 {
-	h := sim.Mix(uint64(s.length), uint64(s.slept))
+	h := sim.Mix(uint64(s.length), uint64(s.slept+s.setBack))
 	facts := func(facts ...bool) {
 		for _, fact := range facts {
 			h = sim.Mix(h, uint64(bit(fact)))

@@ -122,7 +122,7 @@ func (p *process) close() error {
 }
 
 func (p *process) now() time.Duration  { return p.Now() }
-func (p *process) wall() time.Duration { return p.Now() }
+func (p *process) wall() time.Duration { return p.Now() - p.setBack }
 func (p *process) spawn(fn func())     { p.Go("listener", true, fn) }
 
 func (p *process) yield(cell *atom.Uint64, v uint64) {
