@@ -58,10 +58,11 @@ func (l Lock) lead() (followed bool) {
 		if e.place&(woken|stalled) != 0 || e.process() >= len(blocks) || blocks[e.process()].futex.Load() != l.following() {
 			continue
 		}
-		followed = true
-		// A sleep that is there to be renewed shows that its process runs.
 		home := blocks[e.process()]
-		if last := home.heartbeat.Load(); now-time.Duration(last) >= young && t.sys.wake(&home.futex) {
+		if last := home.heartbeat.Load(); now-time.Duration(last) < young {
+			followed = true
+		} else if t.sys.wake(&home.futex) { // which shows that its process runs
+			followed = true
 			home.heartbeat.CompareAndSwap(last, uint64(now))
 		}
 	}

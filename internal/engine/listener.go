@@ -91,7 +91,7 @@ func (t *Table) lookAtLists() (next time.Duration, served Lock) {
 			continue
 		}
 		seen := l.look(leader)
-		if seen.mayFollow {
+		if seen.mayFollow && len(ids) == 1 { // or the stamp may be its own
 			served = l
 		} else if seen.mayLead && l.lead() {
 			seen.next = nextBeat - t.sys.now()

@@ -196,6 +196,9 @@ func (l Lock) deadInTheWay(v *view, f fates) (dead bool, waiting int) {
 	var met [kindMask + 1]bool
 	var counts [kindMask + 1]int // a process has at most one place of each kind
 	what := released
+	if l.Orphaned() { // the first may take it over, and need not know yet that it is first
+		what = waiterLeft
+	}
 	for _, e := range l.readQueue(make([]queuer, 0, 8)) {
 		switch counts[e.kind()]++; {
 		case met[e.kind()] || e.process() >= len(v.blocks):

@@ -59,3 +59,19 @@ func TestALookAsksOnlyAboutThoseInTheWay(t *testing.T) {
 	require.EqualValues(t, 1, questions.Load(), "the idle have nothing to undo")
 	require.NoError(t, h.Unlock())
 }
+
+// Whoever has found the orphan may have died before it woke anybody.
+func TestALookTellsTheFirstWaiterOfAnOrphan(t *testing.T) {
+	table := tempTable(t)
+	l := proctest.Must(table.Find("barging", 0))
+	h := proctest.Must(l.Acquire(t.Context(), Request{Mode: rwulock.Write}))
+	e := proctest.Must(l.enqueue(wantsWrite))
+	for _, flags := range []uint32{0, orphaned} {
+		l.show(e)
+		l.line().flags.Store(flags)
+		l.deadInTheWay(table.latest(), table.fates())
+		require.Equal(t, flags != 0, place(e.list.slot.Load())&woken != 0)
+	}
+	l.dequeue(e)
+	require.NoError(t, h.Unlock())
+}

@@ -108,7 +108,7 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 	{"a follower whose sleep has run out goes by the wall clock", "listener.go", "t.home.futex.Load() != v",
 		"@ || BUG", "barging/keep-write;pause,pause,pause,pause,set-back,die ~write ~write", "hang"},
 	{"a listener follows with two lists", "follow.go", "t.futex && alone",
-		"(BUG || @)", "barging/keep-write;doze,doze,unlock write keep-write:a;doze,die pause,write+pause,pause,pause,pause,pause,pause,write:a", "hang"},
+		"(BUG || @)", "barging/keep-write;doze,doze,unlock pause,write keep-write:a;doze,die pause,write+pause,write:a", "hang"},
 
 	// The count of JVMs with the agent.
 	{"a JVM announces after its CAS", "sim_agent_test.go", "\tu.count(&line.Up, before, after)\n",

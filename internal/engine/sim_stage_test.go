@@ -228,6 +228,7 @@ func (p *process) killed() {
 	p.bereaved, p.murky = true, p.murky || p.has(recovering) || p.has(opening)
 	p.files, p.sleepsOn = nil, nil
 	for _, u := range p.users {
+		u.neglected = 0 // each death has its own 100 ms; a stop extends none
 		if u.process == p || u.heir == p {
 			u.died()
 		}

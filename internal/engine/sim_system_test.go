@@ -150,7 +150,6 @@ func (p *process) park(ctx context.Context, wakeUp <-chan struct{}, d time.Durat
 		return false
 	}
 	<-wakeUp
-	c.neglected = 0 // a further death has its own 100 ms
 	return true
 }
 

@@ -99,6 +99,7 @@ var scenarios = []scenario{
 	{"barging fair", "keep-write;pause,pause,pause,pause,die ~write ~write", none, 0, 0, 1, 5000, "mark"},
 	{"barging", "keep-write;pause,pause,pause,pause,set-back,die ~write ~write", none, 0, 0, 1, 1000, "renewal mark"},
 	{"barging", "keep-write;pause,pause,die ~write pause,write", none, 0, 0, 1, 1000, "mark"},
+	{"barging", "keep-write;doze,doze,unlock pause,write keep-write:a;doze,die pause,write+pause,write:a", none, none, 0, 0, 10000, "renewal mark"},
 	{"barging fair", "keep-write;doze,die ~write ~write write", none, none, 0, 1, 2000, "renewal mark"},
 	{"barging fair", "keep-write;pause,pause,pause,pause,unlock write write", none, 0, 1, 0, 2000, "renewal"},
 	{"barging", "keep-write;doze,doze,unlock write keep-write:a;doze,die pause,write+pause,pause,pause,pause,pause,pause,write:a", none, none, 0, 0, 1000, "renewal mark"},
