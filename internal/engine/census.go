@@ -79,6 +79,10 @@ func (l Lock) recount(c count, dead []found) {
 		l.mark(pid) // before anyone can get in
 	}
 	l.word().Add(c.living - c.state)
+	// If this process dies once the lock is open, a later recovery must not take them for the writer of its own excess.
+	for _, e := range dead {
+		e.cell.Store(e.with(0, 0))
+	}
 	l.recovered(dead)
 }
 

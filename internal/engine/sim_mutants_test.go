@@ -77,6 +77,8 @@ var mutants = []struct{ name, file, from, to, scenario, reason string }{
 	{"freed before marked", "census.go", "\tif deadWrote && c.exclusive()",
 		"if BUG { l.line().flags.And(^barred); l.word().Add(c.living - c.state); l.line().flags.Or(inconsistent); return }\n@",
 		"barging/keep-write;dead recover try", "unannounced"},
+	{"the lock is opened while the dead still have their shares", "census.go", "e.cell.Store(e.with(0, 0))",
+		"if !BUG { @ }", "barging/keep-write;dead recover+repair,slow-try", "false mark"},
 	{"no second look at a dead process's block", "fate.go", "b.owner.Load() == process",
 		"(BUG || @)", "barging/keep-read;dead recover close open,read", "lost hold|leak|error"},
 	{"a dead reader is undone without a record", "suspect.go", "l.recorded(e.cell, &word.ReadUnlock)",

@@ -82,6 +82,7 @@ var scenarios = []scenario{
 	{"barging", "keep-read;dead recover read,read", 2, 0, 1, 0, 3000, ""},
 	{"barging embedded", "keep-write;dead recover try", 3, 2, 1, 0, 1000, "mark"},
 	{"barging fair", "keep-write;dead repair write", 1, 0, 1, 0, 2000, "repair mark"},
+	{"barging", "keep-write;dead recover+repair,slow-try", none, 1, 1, 0, 1000, "repair"},
 	{"barging fair", "keep-write;dead mending;read+write mending;update", none, none, 1, 0, 3000, "repair"},
 	{"barging", "keep-update;dead recover read", 2, 1, 1, 0, 1000, "mark"},
 	{"barging", "keep-read;dead upgrade downgrade recover", none, none, 2, 0, 3000, "mark"},

@@ -146,6 +146,11 @@ func (u *user) begin(wants, waitsFor uint64) {
 }
 
 func (u *user) end() {
+	for _, other := range u.users {
+		if u.bereaved && other.datum == u.datum { // a dead waiter may only now be first
+			other.neglected = 0
+		}
+	}
 	if u.wants, u.waitsFor, u.neglected = 0, 0, 0; u.hold.Taken() {
 		u.datum.lock, u.granted = u.hold.Lock(), !u.gathering
 		if u.datum.name != "" {
