@@ -47,6 +47,20 @@ func awaitWatcher(t *testing.T, p *jvm.Peer, path string) int {
 	return pids[0]
 }
 
+// awaitFirstTurn waits out the turn to repair in which a new watcher becomes a user of the side
+// table. A JVM that closes its map during a turn leaves its ledger for others to delete.
+func awaitFirstTurn(t *testing.T, watcher int) {
+	has := func(lock string) bool {
+		return slices.ContainsFunc(proctest.Must(filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", watcher))), func(fd string) bool {
+			info, _ := os.ReadFile(fd) // it may be closed by now
+			return bytes.Contains(info, []byte(lock))
+		})
+	}
+	const inUse = int64(1<<60 + 2) // the byte that all users of a table lock
+	proctest.Until(t, "the watcher uses the side table", func() bool { return has(fmt.Sprint(inUse)) })
+	proctest.Until(t, "its turn is over", func() bool { return !has("FLOCK") })
+}
+
 func ledgersOf(path string) []string { return proctest.Must(filepath.Glob(path + ledger.Suffix + "*")) }
 
 func isFree(m *Map) bool {
@@ -92,7 +106,7 @@ func TestLiveAgentOnEveryRelease(t *testing.T) {
 			require.NotContains(t, p.Stderr(), "seglock agent:")
 
 			requireRecoversClean(t, p, path, agentShape)
-			awaitWatcher(t, p, path)
+			awaitFirstTurn(t, awaitWatcher(t, p, path))
 			require.Len(t, ledgersOf(path), 1)
 			p.Do("close")
 			require.Empty(t, ledgersOf(path))
