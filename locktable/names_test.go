@@ -30,6 +30,10 @@ func init() {
 		proctest.Hear()
 		return h.Unlock()
 	}
+	roles["rebinder"] = func(args []string) error {
+		table := proctest.Must(Open(bg, args[0]))
+		return errors.Join(churn(table), table.Do(bg, rwulock.Write, args[1:], noWork))
+	}
 }
 
 // holder starts a process that holds some names.
@@ -54,13 +58,11 @@ func (f *fixture) free(mode rwulock.Mode, name string) bool {
 func (f *fixture) size() int64 { return proctest.Must(os.Stat(f.path)).Size() }
 
 // churn uses so many names once that every unused binding is gone.
-func (f *fixture) churn() {
-	for i := range 30_000 {
-		if err := f.Do(bg, rwulock.Write, []string{"passing " + strconv.Itoa(i)}, noWork); err != nil {
-			f.t.Error(err)
-			return
-		}
+func churn(table *Table) (err error) {
+	for i := 0; i < 30_000 && err == nil; i++ {
+		err = table.Do(bg, rwulock.Write, []string{"passing " + strconv.Itoa(i)}, noWork)
 	}
+	return err
 }
 
 func noWork(Hold) error { return nil }
@@ -211,7 +213,7 @@ func TestAMarkStaysWithItsName(t *testing.T) {
 	f.holder(rwulock.Write, "alice").Kill()
 	f.holder(rwulock.Read, "bob").Kill()
 	require.NoError(t, f.Do(bg, rwulock.Write, []string{"bob"}, noWork))
-	f.churn()
+	require.NoError(t, churn(f.Table))
 	require.NoError(t, f.Repair(bg, "user103", nothing))
 	_, err := f.Lock(bg, rwulock.Read, "alice")
 	require.ErrorIs(t, err, ErrInconsistent)
@@ -287,7 +289,7 @@ func TestACrowdRepairsOnce(t *testing.T) {
 
 func TestNamesTakeRoomOnlyWhileInUse(t *testing.T) {
 	f := newFixture(t, Config{})
-	f.churn()
+	require.NoError(t, churn(f.Table))
 	require.Less(t, f.size(), int64(1<<20))
 
 	early := proctest.Must(Open(bg, f.path)) // which has to follow the growth
@@ -304,7 +306,7 @@ func TestNamesTakeRoomOnlyWhileInUse(t *testing.T) {
 	require.Len(t, proctest.Must(early.Status()), len(names))
 	require.NoError(t, h.Unlock())
 	grown := f.size()
-	f.churn()
+	require.NoError(t, churn(f.Table))
 	require.Equal(t, grown, f.size())
 	f.requireIdle()
 }
@@ -331,6 +333,34 @@ func TestNamesExcludeWhileTheyAreRebound(t *testing.T) {
 	workers.Wait()
 	for i, n := range counts {
 		require.Equal(t, 4*3, n, i)
+	}
+}
+
+// For the race detector, nothing but its name orders the two uses of each count. Another process
+// moves the names to other words in between.
+func TestANameOrdersItsHoldersWhereverItIsBound(t *testing.T) {
+	f := newFixture(t, testConfig)
+	names := make([]string, 64)
+	for i := range names {
+		names[i] = strconv.Itoa(i)
+	}
+	counts := make([]int, len(names))
+	count := func(table *Table, i int) {
+		proctest.Must(0, table.Do(bg, rwulock.Write, names[i:i+1], func(Hold) error { counts[i]++; return nil }))
+	}
+	other, done := proctest.Must(Open(bg, f.path)), f.word("open", 0)
+	defer other.Close()
+	go func() {
+		for i := range names {
+			count(other, i)
+		}
+		proctest.Must(0, done.RegisterWait())
+	}()
+	proctest.Until(t, "the first round is over", func() bool { return done.State().Waiters() == 1 })
+	require.NoError(t, proctest.Start(t, "rebinder", append([]string{f.path}, names...)...).Wait())
+	for i := range names {
+		count(f.Table, i)
+		require.Equal(t, 2, counts[i])
 	}
 }
 

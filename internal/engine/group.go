@@ -9,6 +9,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/seglock/seglock/internal/race"
 	"github.com/seglock/seglock/internal/word"
 )
 
@@ -147,6 +148,15 @@ func (l Lock) line() *line { return &l.group.lines[l.index] }
 func (l Lock) word() *word.Word {
 	_ = l.line()
 	return (*word.Word)(unsafe.Add(unsafe.Pointer(unsafe.SliceData(l.group.words)), l.index*l.group.stride))
+}
+
+// apply is [word.Word.Step]. Other processes move a name from word to word, unseen by the race
+// detector. That knows it by its root bucket instead, which stays the same.
+func (l Lock) apply(op *word.Op) (bool, error) {
+	if race.Enabled && l.group.named() {
+		return l.word().StepAs(op, uintptr(l.index/namesInBucket%firstBuckets)*8)
+	}
+	return l.word().Step(op)
 }
 
 // ID numbers the locks of a table, in the same order for every process.

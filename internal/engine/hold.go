@@ -123,7 +123,7 @@ func (l Lock) begin(mode share, refused uint32) (h Hold, err error) {
 	flags := line.flags.Load()
 	ok := flags&refused == 0
 	if ok && (!word.Fast || s >= word.Readers || !w.CompareAndSwap(s, s+op.Grant)) {
-		ok, err = w.Step(op)
+		ok, err = l.apply(op)
 	}
 	if !ok {
 		return Hold{}, errors.Join(err, h.free())
@@ -216,7 +216,8 @@ func (h Hold) Release(mode rwulock.Mode) error {
 func (h Hold) finishUnlock(mode share) error {
 	l := h.Lock()
 	if !word.Fast || !l.word().CompareAndSwap(word.HoldOf(mode), 0) {
-		return h.afterUnlock(mode, l.word().Do(word.Unlock(word.HoldOf(mode))))
+		_, err := l.apply(word.Unlock(word.HoldOf(mode)))
+		return h.afterUnlock(mode, err)
 	}
 	if l.line().queued.Load() != 0 || h.group.table.refusing.Load() {
 		return h.afterUnlock(mode, nil)
@@ -279,7 +280,7 @@ func (h Hold) step(op *word.Op) (ok bool, err error) {
 		claimed = h.cell.record.CompareAndSwap(uint64(r), r.with(before, after))
 	}
 	if !gains || line.flags.Load()&(barred|inconsistent) == 0 {
-		ok, err = w.Step(op)
+		ok, err = l.apply(op)
 	}
 	switch {
 	case errors.Is(err, word.ErrNotHeld): // the word was reset

@@ -48,7 +48,10 @@ func (w *Word) Unwanted() bool { return atom.LoadHigh(&w.Uint64) == 0 }
 
 // Step applies op. It returns false only if it saw a state that blocks op,
 // never because it lost a race. Unless it returns true, it changed nothing.
-func (w *Word) Step(op *Op) (bool, error) {
+func (w *Word) Step(op *Op) (bool, error) { return w.StepAs(op, w.Addr()) }
+
+// StepAs is Step on a word that the race detector is to know by another address.
+func (w *Word) StepAs(op *Op, addr uintptr) (bool, error) {
 	// Readers among readers come here all the time.
 	if s := w.Load(); Fast && s < Readers {
 		if op == &ReadLock && w.CompareAndSwap(s, s+1) {
@@ -66,11 +69,11 @@ func (w *Word) Step(op *Op) (bool, error) {
 			return false, err
 		}
 		if hold := op.Drop & Holds; race.Enabled && hold != 0 {
-			race.Release(w.Addr(), hold == Reader)
+			race.Release(addr, hold == Reader)
 		}
 		if w.CompareAndSwap(s, next) {
 			if race.Enabled && op.Grant&Holds != 0 {
-				race.Acquire(w.Addr(), op.Grant == Write)
+				race.Acquire(addr, op.Grant == Write)
 			}
 			return true, nil
 		}
