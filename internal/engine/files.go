@@ -24,8 +24,7 @@ func (k *kernel) watchOver(t *Table) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	every := nameCheck * time.Duration(1+t.number/(fullCrowd/2))
-	// All at once, they would keep a leader from its beat.
-	now := func() time.Duration { return k.wall() + time.Duration(t.number)*slowBeat }
+	now := t.staggeredClock
 	for checked := now() / every; ; {
 		pause := untilNext(every, now())
 		if t.hasOutsiders() {

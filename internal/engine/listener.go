@@ -46,9 +46,6 @@ func (t *Table) listen() {
 			if served.group != nil {
 				v = served.follow()
 			}
-			if v != listening {
-				next = slowBeat
-			}
 			due = t.sys.now() + next
 			// In a crowd the next beat can be far off.
 			t.home.heartbeat.Store(uint64(t.sys.wall() + max(next-slowBeat, 0)))

@@ -28,8 +28,9 @@ const (
 // A stamp has the wall clock in ms at the start of a look that found nobody dead. In its low
 // bits it has how many full crowds of processes the look has served, and the looker's role.
 const (
-	mostCrowds = 15
-	timeShift  = 5
+	crowdBits  = 4
+	mostCrowds = 1<<crowdBits - 1
+	timeShift  = crowdBits + 1
 	belowTime  = 1<<timeShift - 1
 	// fullCrowd is the most processes that each slow beat wakes. More take turns, since a Go
 	// process needs some 100 µs to wake and go back to sleep.
@@ -41,7 +42,7 @@ type role uint32
 
 const (
 	passerBy role = 0
-	leader   role = mostCrowds + 1
+	leader   role = 1 << crowdBits
 )
 
 // A sighting is the result of a look.
@@ -84,7 +85,13 @@ func (t *Table) look(stamp *atom.Uint32, as role, find search) sighting {
 }
 
 func (t *Table) inCrowd(crowds uint32) time.Duration {
-	return untilNext(time.Duration(1+crowds)*slowBeat, t.sys.wall()+time.Duration(t.number)*slowBeat)
+	return untilNext(time.Duration(1+crowds)*slowBeat, t.staggeredClock())
+}
+
+// staggeredClock is the wall clock, set ahead by a slow beat for each process before this one. By it
+// they take turns at what is done every few beats. All at once, they would keep a leader from its beat.
+func (t *Table) staggeredClock() time.Duration {
+	return t.sys.wall() + time.Duration(t.number)*slowBeat
 }
 
 func (t *Table) tryRecovery() error {
