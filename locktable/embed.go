@@ -86,7 +86,7 @@ func (t *Table) Rows() int { return t.engine().Rows() }
 // Of refers to a lock within what [Embed] or [EmbedSlice] returned with t.
 func (t *Table) Of(field *rwulock.Lock) Ref {
 	if l, ok := t.engine().InData(uintptr(unsafe.Pointer(field))); ok {
-		return Ref{lock: l}
+		return refTo(l)
 	}
 	return Ref{err: &errNotEmbedded}
 }

@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
-	"sync/atomic"
 
 	"github.com/seglock/seglock/internal/engine"
 	"github.com/seglock/seglock/internal/wait"
@@ -21,39 +19,15 @@ import (
 //
 // Holds are not reentrant: a goroutine that asks again for what it holds waits for
 // itself, until its context ends. Even a second read lock waits if a writer does.
-type Hold struct {
-	first engine.Hold
-	// several has all of them if there are more. As a pointer it lets a Hold fit into registers.
-	several *several
-}
+type Hold struct{ holds engine.Holds }
 
-type several struct {
-	holds    []engine.Hold
-	unlocked atomic.Bool // so that one of two racing calls releases them all
-}
+func only(h engine.Hold) Hold { return Hold{engine.Holds{First: h}} }
 
 // Mode returns the mode of the hold, or zero once it is unlocked.
-func (h Hold) Mode() rwulock.Mode { return h.first.Mode() }
+func (h Hold) Mode() rwulock.Mode { return h.holds.First.Mode() }
 
 // Unlock releases the locks, in whichever mode they now have.
-func (h Hold) Unlock() error {
-	if h.several == nil {
-		return h.first.Unlock()
-	}
-	if h.several.unlocked.Swap(true) {
-		return engine.Hold{}.Unlock()
-	}
-	return unlockAll(h.several.holds)
-}
-
-func unlockAll(holds []engine.Hold) (err error) {
-	for _, one := range slices.Backward(holds) {
-		if failed := one.Unlock(); err == nil {
-			err = failed
-		}
-	}
-	return err
-}
+func (h Hold) Unlock() error { return h.holds.Unlock() }
 
 // Upgrade turns an update hold into a write hold, once the readers have left. If the
 // wait ends first, it is still an update hold. A read hold has only [Hold.TryUpgrade],
@@ -101,10 +75,7 @@ func (h Hold) try(op *word.Op) (bool, error) {
 
 // change applies op to each lock by way of step, and takes an upgrade back if one fails.
 func (h Hold) change(op *word.Op, step func(engine.Hold) (bool, error)) (bool, error) {
-	all := []engine.Hold{h.first}
-	if h.several != nil {
-		all = h.several.holds
-	}
+	all := h.holds.All()
 	if len(all) > 1 && op.Drop == word.Reader && h.Mode() == rwulock.Read {
 		for _, one := range all {
 			one.Unconfirm()
@@ -145,7 +116,7 @@ func takeAll(n int, r engine.Request, take func(i int, r engine.Request) (engine
 		return Hold{}, err
 	}
 	confirm(taken)
-	return Hold{taken[0], &several{holds: taken}}, nil
+	return Hold{engine.Together(taken)}, nil
 }
 
 // inTurn takes n locks unconfirmed, or none. One that needs a repair gets it while none of the

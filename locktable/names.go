@@ -25,7 +25,7 @@ const MaxName = engine.MaxName
 func (t *Table) Lock(ctx context.Context, mode rwulock.Mode, names ...string) (Hold, error) {
 	if len(names) == 1 && uint(len(names[0])-1) < MaxName && mode-1 < rwulock.Write {
 		if h := t.engine().QuickName(names[0], mode); h.Taken() {
-			return Hold{first: h}, nil
+			return only(h), nil
 		}
 	}
 	return t.lock(ctx, engine.Request{Mode: mode}, names)
@@ -35,7 +35,7 @@ func (t *Table) Lock(ctx context.Context, mode rwulock.Mode, names ...string) (H
 // held in a conflicting mode, or if it would go ahead of a waiter whose turn it is.
 func (t *Table) TryLock(mode rwulock.Mode, names ...string) (Hold, bool, error) {
 	h, err := t.lock(context.Background(), engine.Request{Mode: mode, Try: true}, names)
-	return h, h.first.Taken(), err
+	return h, h.holds.First.Taken(), err
 }
 
 // Do calls fn under [Table.Lock], and unlocks even if fn panics. fn may upgrade and
@@ -51,7 +51,7 @@ func (t *Table) Do(ctx context.Context, mode rwulock.Mode, names []string, fn fu
 // that is whole already.
 func (t *Table) Repair(ctx context.Context, name string, fn func() error) error {
 	h, err := t.lock(ctx, engine.Request{Mode: rwulock.Write, Repairing: true}, []string{name})
-	return repair(h.first, err, fn)
+	return repair(h.holds.First, err, fn)
 }
 
 func (t *Table) lock(ctx context.Context, r engine.Request, names []string) (Hold, error) {
@@ -68,7 +68,7 @@ func (t *Table) lock(ctx context.Context, r engine.Request, names []string) (Hol
 		return Hold{}, fmt.Errorf("%w: none is given", ErrName)
 	case 1:
 		one, err := t.lockOne(ctx, r, names[0])
-		return Hold{first: one}, err
+		return only(one), err
 	}
 	sorted := slices.Clone(names)
 	slices.Sort(sorted)

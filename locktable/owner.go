@@ -57,10 +57,10 @@ func (o *Owner) lock(r Ref) (*Lock, error) {
 	if r.err != nil {
 		return nil, *r.err
 	}
-	l := o.locks[r.lock.ID()]
+	l := o.locks[r.lock().ID()]
 	if l == nil {
-		l = &Lock{lock: r.lock, owner: o}
-		o.locks[r.lock.ID()] = l
+		l = &Lock{lock: r.lock(), owner: o}
+		o.locks[r.lock().ID()] = l
 	}
 	return l, nil
 }

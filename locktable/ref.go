@@ -16,9 +16,18 @@ import (
 //
 // If there is no such lock, each of them returns the reason.
 type Ref struct {
-	lock engine.Lock
-	err  *error // as a pointer it lets a Ref fit into registers
+	// Three words, so that all the arguments of Lock fit into registers.
+	group *engine.Group
+	index int
+	err   *error
 }
+
+func refTo(l engine.Lock) Ref {
+	g, index := l.Split()
+	return Ref{group: g, index: index}
+}
+
+func (r Ref) lock() engine.Lock { return r.group.At(r.index) }
 
 // At refers to the lock at an index of a group.
 func (t *Table) At(group string, index int) Ref {
@@ -26,7 +35,7 @@ func (t *Table) At(group string, index int) Ref {
 	if err != nil {
 		return noRef(err)
 	}
-	return Ref{lock: l}
+	return refTo(l)
 }
 
 func noRef(why error) Ref { return Ref{err: &why} }
@@ -42,15 +51,15 @@ func (t *Table) For(group string, key []byte) Ref {
 	if err != nil {
 		return noRef(err)
 	}
-	return Ref{lock: g.For(key)}
+	return refTo(g.For(key))
 }
 
 // Lock is [Table.Lock] for r and any more locks of the same table. It takes them in the
 // table's order of groups, and then by index.
 func (r Ref) Lock(ctx context.Context, mode rwulock.Mode, more ...Ref) (Hold, error) {
-	if len(more) == 0 && r.lock.Table() != nil && mode-1 < rwulock.Write {
-		if h := r.lock.Quick(mode); h.Taken() {
-			return Hold{first: h}, nil
+	if len(more) == 0 {
+		if h := r.lock().Quick(mode); h.Taken() {
+			return only(h), nil
 		}
 	}
 	return r.acquire(ctx, engine.Request{Mode: mode}, more)
@@ -59,12 +68,15 @@ func (r Ref) Lock(ctx context.Context, mode rwulock.Mode, more ...Ref) (Hold, er
 // TryLock is [Table.TryLock].
 func (r Ref) TryLock(mode rwulock.Mode, more ...Ref) (Hold, bool, error) {
 	h, err := r.acquire(context.Background(), engine.Request{Mode: mode, Try: true}, more)
-	return h, h.first.Taken(), err
+	return h, h.holds.First.Taken(), err
 }
 
 // Do is [Table.Do].
 func (r Ref) Do(ctx context.Context, mode rwulock.Mode, fn func(Hold) error) error {
-	h, err := r.Lock(ctx, mode)
+	if h := r.lock().Quick(mode); h.Taken() {
+		return holding(only(h), nil, fn)
+	}
+	h, err := r.acquire(ctx, engine.Request{Mode: mode}, nil)
 	return holding(h, err, fn)
 }
 
@@ -73,43 +85,43 @@ func (r Ref) Do(ctx context.Context, mode rwulock.Mode, fn func(Hold) error) err
 // fails, that lock stays held, for the next repair.
 func (r Ref) Repair(ctx context.Context, fn func() error) error {
 	h, err := r.acquire(ctx, engine.Request{Mode: rwulock.Write, Repairing: true}, nil)
-	return repair(h.first, err, fn)
+	return repair(h.holds.First, err, fn)
 }
 
 // String returns the lock's name as [Config.Repair] gets it, such as "accounts[7]".
 func (r Ref) String() string {
-	if r.lock.Table() == nil {
+	if r.lock().Table() == nil {
 		return "no lock"
 	}
-	return r.lock.Name()
+	return r.lock().Name()
 }
 
 func (r Ref) check(table *engine.Table) error {
 	switch {
 	case r.err != nil:
 		return *r.err
-	case r.lock.Table() == nil:
+	case r.lock().Table() == nil:
 		return errors.New("a zero locktable.Ref refers to no lock")
-	case r.lock.Table() != table:
+	case r.lock().Table() != table:
 		return fmt.Errorf("%v is a lock of another table", r)
 	}
 	return nil
 }
 
 func (r Ref) acquire(ctx context.Context, request engine.Request, more []Ref) (Hold, error) {
-	if err := cmp.Or(r.check(r.lock.Table()), engine.CheckMode(request.Mode)); err != nil {
+	if err := cmp.Or(r.check(r.lock().Table()), engine.CheckMode(request.Mode)); err != nil {
 		return Hold{}, err
 	}
 	if len(more) == 0 {
-		one, err := acquire(ctx, r.lock, request)
-		return Hold{first: one}, err
+		one, err := acquire(ctx, r.lock(), request)
+		return only(one), err
 	}
-	locks := []engine.Lock{r.lock}
+	locks := []engine.Lock{r.lock()}
 	for _, other := range more {
-		if err := other.check(r.lock.Table()); err != nil {
+		if err := other.check(r.lock().Table()); err != nil {
 			return Hold{}, err
 		}
-		locks = append(locks, other.lock)
+		locks = append(locks, other.lock())
 	}
 	slices.SortFunc(locks, engine.Lock.Compare)
 	locks = slices.Compact(locks)

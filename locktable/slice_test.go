@@ -163,5 +163,5 @@ func TestTheLocksOfAGrownSliceKeepTheirOrder(t *testing.T) {
 	path := dataPath(t)
 	require.NoError(t, sliceError[book](path, 1))
 	books, table := embeddedRows[book](t, path, 2, allTracked)
-	require.Negative(t, table.Of(&books[1].Lock).lock.Compare(table.Of(&books[0].Accounts[0].Lock).lock))
+	require.Negative(t, table.Of(&books[1].Lock).lock().Compare(table.Of(&books[0].Accounts[0].Lock).lock()))
 }

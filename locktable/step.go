@@ -99,7 +99,10 @@ func (l *Lock) unlock(mode rwulock.Mode) error {
 		return nil
 	}
 	l.mode = 0
-	return l.fail(l.hold.Release(mode))
+	if err := l.hold.Release(mode); err != nil {
+		return l.fail(err)
+	}
+	return nil
 }
 
 func (l *Lock) unlockAny() error {

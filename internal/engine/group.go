@@ -142,6 +142,9 @@ type Lock struct {
 	binding binding
 }
 
+// Split undoes [Group.At].
+func (l Lock) Split() (g *Group, index int) { return l.group, l.index }
+
 func (l Lock) line() *line { return &l.group.lines[l.index] }
 
 // word needs no check but that of the index, since a group has as many words as lines.

@@ -36,25 +36,30 @@ func (h Hold) Mode() rwulock.Mode {
 }
 
 // Quick takes l if there is no turn to respect, nothing to wait for and nothing to
-// report. Otherwise the caller goes on with Acquire. The mode must be valid.
+// report. Otherwise the caller goes on with Acquire, which also refuses a zero Lock and an
+// invalid mode.
 //
 // It is take, spelled out for the case that has to be fast.
 func (l Lock) Quick(mode rwulock.Mode) Hold {
-	t, line, w, want := l.group.table, l.line(), l.word(), share(mode)&holdMask
+	if !word.Fast || l.group == nil || mode-1 >= rwulock.Write {
+		return Hold{}
+	}
+	t, line, w, want := l.group.table, l.line(), l.word(), share(mode)
 	// That rules out an updater. A reader would not wait for one, so Acquire looks if it is dead.
 	s := w.Load()
-	if !word.Fast || s >= word.Readers || s != 0 && want == holdsWrite {
+	if s != 0 && (s >= word.Readers || want == holdsWrite) {
 		return Hold{}
 	}
-	if line.gate.Load()|uint64(line.flags.Load()) != 0 || t.home == nil {
+	home := t.home
+	if line.gate.Load() != 0 || line.flags.Load() != 0 || home == nil {
 		return Hold{}
 	}
-	c := &t.home.cells[usual()]
+	c := &home.cells[usual()]
 	r := record(c.record.Load())
-	h := Hold{l.group, c, r.next(l.ID())}
 	if !r.free() || t.refusing.Load() {
 		return Hold{}
 	}
+	h := Hold{l.group, c, r.next(l.ID())}
 	if !c.record.CompareAndSwap(uint64(r), h.stamp.with(0, want)) {
 		return Hold{}
 	}
@@ -164,18 +169,23 @@ func (h Hold) load() (record, bool) {
 
 // Unlock releases h, in whichever mode it has. Of several calls only one does, even if
 // they race; the others return word.ErrNotHeld.
-func (h Hold) Unlock() error {
-	if !h.Taken() {
+func (h Hold) Unlock() error { return Holds{First: h}.Unlock() }
+
+// Unlock is [Hold.Unlock] for each, the last first. The work is done here, so that the
+// callers of both get to it with one call.
+func (hs Holds) Unlock() error {
+	h := hs.First
+	if hs.several != nil {
+		return hs.several.unlock()
+	}
+	if !h.Taken() || h.group.table.left.Load() {
 		return h.unlockSlow()
 	}
 	// What is worked out before a CAS need not wait for it.
 	t, l := h.group.table, h.Lock()
 	line, w := l.line(), l.word()
-	if t.left.Load() {
-		return h.unlockSlow()
-	}
 	r := h.cell.record.Load()
-	mode := record(r).before()
+	mode := record(r).before() & holdMask
 	held := word.HoldOf(mode)
 	if r != h.stamp.with(mode, mode) || !h.cell.record.CompareAndSwap(r, h.stamp.with(mode, 0)) {
 		return h.unlockSlow()
