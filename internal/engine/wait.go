@@ -110,20 +110,32 @@ func (w *waiter) slot() *atom.Uint64 {
 	return w.entry.list.slot
 }
 
-// spin makes attempts for about as long as a sleep and a wake-up would take.
-func (w *waiter) spin(ctx context.Context) (ok bool, err error) {
-	if w.kind.watches() || w.timer.Counted() || atom.Simulated {
-		return false, nil
-	}
-	sys := w.group.table.sys
+func (w *waiter) maySpin() bool { return !w.kind.watches() && !w.timer.Counted() && !atom.Simulated }
+
+// spinFirst is the spin before the queue. It leaves a hot lock alone at first, as a bare
+// lock's waiter does.
+func (w *waiter) spinFirst(ctx context.Context) (last time.Duration, ok bool, err error) {
+	h, readers := wait.Recall(), w.kind == wantsRead || w.State()&word.Readers != 0
+	last, ok, err = w.spin(ctx, clock.Spin(w.began, h.BackOff(w.word().Addr(), readers, w.began)))
+	h.End(last)
+	return last, ok, err
+}
+
+// spin makes attempts from now on, for about as long as a sleep and a wake-up would take. It
+// returns the time of the last, so that the clock need not be read while the lock is held.
+func (w *waiter) spin(ctx context.Context, now time.Duration) (last time.Duration, ok bool, err error) {
 	// The holder, or a waiter that was woken, may need this very core.
-	for end := sys.now() + spinFor; ; cpu.Yield() {
-		for b := new(backoff); !ok && err == nil && b.spin(); {
+	for end := now + spinFor; ; cpu.Yield() {
+		for yieldAt := now + wait.Round; !ok && err == nil && now < yieldAt; {
+			cpu.Pause(1)
+			now = clock.Tick(now)
 			ok, err = w.attempt()
 		}
-		outranked := w.entry == nil && w.line().gate.Load() != 0
-		if ok || err != nil || outranked || sys.now() >= end || w.hurried(ctx) || clock.Fake() {
-			return ok, err
+		if ok || err != nil {
+			return now, ok, err
+		}
+		if outranked := w.entry == nil && w.line().gate.Load() != 0; outranked || now >= end || w.hurried(ctx) || clock.Fake() {
+			return now, false, nil
 		}
 	}
 }
@@ -137,15 +149,17 @@ func (w *waiter) hurried(ctx context.Context) bool {
 func (w *waiter) wait(ctx context.Context) (ok bool, err error) {
 	t, counters := w.group.table, w.group.counters
 	w.timer, w.began = budget.Start(ctx, budget.Limit(w.Limit)), t.sys.now()
-	if !w.group.Fair {
-		ok, err = w.spin(ctx)
+	var ended time.Duration
+	if !w.group.Fair && w.maySpin() {
+		ended, ok, err = w.spinFirst(ctx)
 	}
 	if !ok && err == nil {
 		ok, err = w.queue(ctx)
+		ended = t.sys.now()
 	}
 	counters.contended.Add(1)
-	defer t.news.publish()
-	counters.waited.Add(uint64(t.sys.now() - w.began))
+	counters.waited.Add(uint64(ended - w.began))
+	t.news.publish()
 	return ok, err
 }
 
@@ -161,8 +175,8 @@ func (w *waiter) queue(ctx context.Context) (ok bool, err error) {
 	for eager := w.group.Fair; ; eager = w.sleep(ctx) {
 		leads := w.entry.leads.Load() != 0 && !w.behind
 		if leads && eager { // while its place is still woken, which spares releasers the trouble
-			if ok, err = w.attempt(); !ok && err == nil {
-				ok, err = w.spin(ctx)
+			if ok, err = w.attempt(); !ok && err == nil && w.maySpin() {
+				_, ok, err = w.spin(ctx, t.sys.now())
 			}
 			if ok || err != nil {
 				return ok, err

@@ -16,23 +16,32 @@ const (
 	hot        = 8              // short runs with no long one between; fewer come by chance
 )
 
-// A history is what a processor remembers of its waits, while they are for one lock.
-type history struct {
+// A History is what a processor remembers of its waits, while they are for one lock.
+type History struct {
 	lock   uintptr
 	ended  time.Duration // the last wait
 	short  int           // runs since the last long one
 	earned time.Duration // towards the next back-off
 }
 
-var histories = sync.Pool{New: func() any { return new(history) }}
+var histories = sync.Pool{New: func() any { return new(History) }}
 
-// backOff returns how long a wait that begins now is to leave the lock alone. Readers
+// Recall returns this processor's history, which is the caller's until End.
+func Recall() *History { return histories.Get().(*History) }
+
+// End notes when the wait's spin ended, and gives h back.
+func (h *History) End(now time.Duration) {
+	h.ended = now
+	histories.Put(h)
+}
+
+// BackOff returns how long a wait that begins now is to leave the lock alone. Readers
 // do well side by side, so only a wait that involves none can find a lock hot.
-func (h *history) backOff(lock uintptr, readers bool, now time.Duration) time.Duration {
+func (h *History) BackOff(lock uintptr, readers bool, now time.Duration) time.Duration {
 	ran := now - h.ended
 	switch {
 	case lock != h.lock || ran > longRun:
-		*h = history{lock: lock}
+		*h = History{lock: lock}
 	case ran < shortRun && !readers:
 		h.short = min(h.short+1, hot)
 	}
@@ -52,7 +61,7 @@ func (h *history) backOff(lock uintptr, readers bool, now time.Duration) time.Du
 
 // lastRun returns for how long this processor may have had a lock to itself, up to a long run.
 // After many times that, it has more likely been busy with other things.
-func (h *history) lastRun(lock uintptr, now time.Duration) time.Duration {
+func (h *History) lastRun(lock uintptr, now time.Duration) time.Duration {
 	if ran := now - h.ended; lock == h.lock && ran < 16*longRun {
 		return min(ran, longRun)
 	}

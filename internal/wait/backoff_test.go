@@ -13,10 +13,10 @@ const µs = time.Microsecond
 // backOffs returns the back-off of the wait that follows each run, where one more short
 // run would make the first lock hot. The waits go round the given number of locks.
 func backOffs(locks int, readers bool, runs ...time.Duration) (all []time.Duration) {
-	h := history{lock: 1, short: hot - 1}
+	h := History{lock: 1, short: hot - 1}
 	for i, ran := range runs {
 		now := h.ended + ran
-		d := h.backOff(uintptr(1+i%locks), readers, now)
+		d := h.BackOff(uintptr(1+i%locks), readers, now)
 		h.ended, all = now+d, append(all, d)
 	}
 	return all

@@ -44,7 +44,7 @@ func (h *Handle) Passed(ctx context.Context) error {
 	_ = h.Word.Do(&word.WriteUnlock) // the next attempt reports a broken word
 	began := clock.Now()
 	for now := began; !behind && onOffer(h.Word) && now-began < offer && ctx.Err() == nil; now = clock.Tick(now) {
-		if now-began > round { // a spinner would have taken it
+		if now-began > Round { // a spinner would have taken it
 			clock.Wait(ctx, shortestSleep)
 		}
 	}

@@ -11,24 +11,24 @@ import (
 )
 
 const (
-	// A holder that takes longer than a round may have lost its core, to the spinner.
-	round = 10 * time.Microsecond
+	// Round is how long a spin goes on before it yields. A holder that takes longer may have
+	// lost its core, to the spinner.
+	Round = 10 * time.Microsecond
 	// The first spin outlasts a holder's interruption by Go's runtime. It is counted in
 	// rounds, or a waiter that had yielded its core would come back only to fall asleep.
 	spinRounds = 16
-	spinFor    = spinRounds * round
+	spinFor    = spinRounds * Round
 )
 
 // firstRound is all that most waits need.
-func (w *waiter) firstRound(h *history) (ok bool, err error) {
+func (w *waiter) firstRound(h *History) (last time.Duration, ok bool, err error) {
 	now := clock.Now()
 	readers := w.op == &word.ReadLock || w.Word.Load()&word.Readers != 0
 	if w.op == &word.UpdateLock {
 		now = w.giveBack(now, h.lastRun(w.Word.Addr(), now))
 	}
-	now = clock.Spin(now, h.backOff(w.Word.Addr(), readers, now))
-	h.ended, ok, err = w.spinRound(now)
-	return ok, err
+	now = clock.Spin(now, h.BackOff(w.Word.Addr(), readers, now))
+	return w.spinRound(now)
 }
 
 // giveBack leaves the lock for d to a holder that relocks without pause, and returns the time then.
@@ -45,7 +45,7 @@ func (w *waiter) giveBack(now, d time.Duration) time.Duration {
 
 // spinRound makes attempts for a round from now, and returns the time of the last.
 func (w *waiter) spinRound(now time.Duration) (last time.Duration, ok bool, err error) {
-	for end := now + round; ; now = clock.Tick(now) {
+	for end := now + Round; ; now = clock.Tick(now) {
 		if w.Word.Load()&word.Readers != 0 { // they may never all leave otherwise
 			if err = w.register(); err != nil {
 				return now, false, err

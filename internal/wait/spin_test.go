@@ -34,7 +34,7 @@ func TestASpinnerRegistersOnlyToWriteBehindReaders(t *testing.T) {
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			w := waiterFor(t.Context(), handleIn(c.state), c.op)
-			ok, err := w.firstRound(new(history))
+			_, ok, err := w.firstRound(new(History))
 			require.NoError(t, err)
 			require.False(t, ok)
 			require.Equal(t, c.after, w.Load(), c.op.Name)
@@ -45,8 +45,9 @@ func TestASpinnerRegistersOnlyToWriteBehindReaders(t *testing.T) {
 func TestAFirstRoundBacksOffAndIsRemembered(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := waiterFor(t.Context(), handleIn(0), &word.WriteLock)
-		h := &history{lock: w.Word.Addr(), ended: clock.Now(), short: hot, earned: backOffFor}
-		ok, err := w.firstRound(h)
+		h := &History{lock: w.Word.Addr(), ended: clock.Now(), short: hot, earned: backOffFor}
+		last, ok, err := w.firstRound(h)
+		h.End(last)
 		require.NoError(t, err)
 		require.True(t, ok)
 		require.Equal(t, clock.Now()+backOffFor, h.ended)
@@ -62,7 +63,7 @@ func TestEachSleepEarnsAsLongASpinForOneHeadAtATime(t *testing.T) {
 			require.False(t, ok)
 			return w.timer.Attempts()
 		}
-		require.Equal(t, int(time.Millisecond/round), rounds())
+		require.Equal(t, int(time.Millisecond/Round), rounds())
 		require.False(t, spinning.Swap(true))
 		defer spinning.Store(false)
 		require.Zero(t, rounds())

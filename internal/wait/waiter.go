@@ -51,9 +51,9 @@ func (w *waiter) wait(behind bool) error {
 	behind = behind || w.op == &word.WriteLock && !w.Word.Unwanted() && key.occupied()
 	spins := w.Strategy == nil && !behind
 	if spins {
-		h := histories.Get().(*history)
-		ok, err := w.firstRound(h)
-		if histories.Put(h); ok || err != nil {
+		h := Recall()
+		last, ok, err := w.firstRound(h)
+		if h.End(last); ok || err != nil {
 			return err
 		}
 	}
