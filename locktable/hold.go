@@ -153,13 +153,13 @@ func holding(h Hold, acquired error, fn func(Hold) error) (err error) {
 	if acquired != nil {
 		return acquired
 	}
-	returned := false
+	pending := &h
 	defer func() {
-		if !returned {
-			_ = h.Unlock() // the panic matters more
+		if pending != nil {
+			_ = pending.Unlock() // the panic matters more
 		}
 	}()
-	err, returned = fn(h), true
+	err, pending = fn(h), nil
 	if failed := h.Unlock(); failed != nil {
 		return errors.Join(err, failed)
 	}
