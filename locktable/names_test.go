@@ -337,8 +337,14 @@ func TestNamesExcludeWhileTheyAreRebound(t *testing.T) {
 }
 
 // For the race detector, nothing but its name orders the two uses of each count. Another process
-// moves the names to other words in between.
+// moves the names to other words in between. In about half of all tables, chance orders them too.
 func TestANameOrdersItsHoldersWhereverItIsBound(t *testing.T) {
+	for range 8 {
+		t.Run("", countAcrossARebinding)
+	}
+}
+
+func countAcrossARebinding(t *testing.T) {
 	f := newFixture(t, testConfig)
 	names := make([]string, 64)
 	for i := range names {

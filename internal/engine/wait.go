@@ -125,16 +125,18 @@ func (w *waiter) spinFirst(ctx context.Context) (last time.Duration, ok bool, er
 // returns the time of the last, so that the clock need not be read while the lock is held.
 func (w *waiter) spin(ctx context.Context, now time.Duration) (last time.Duration, ok bool, err error) {
 	// The holder, or a waiter that was woken, may need this very core.
-	for end := now + spinFor; ; cpu.Yield() {
+	for began := now; ; cpu.Yield() {
 		for yieldAt := now + wait.Round; !ok && err == nil && now < yieldAt; {
-			cpu.Pause(1)
+			if cpu.Pause(1); w.line().gate.Load() != 0 { // each attempt scans the queue, so make few
+				now = clock.Spin(now, (now-began)/4)
+			}
 			now = clock.Tick(now)
 			ok, err = w.attempt()
 		}
 		if ok || err != nil {
 			return now, ok, err
 		}
-		if outranked := w.entry == nil && w.line().gate.Load() != 0; outranked || now >= end || w.hurried(ctx) || clock.Fake() {
+		if outranked := w.entry == nil && w.line().gate.Load() != 0; outranked || now-began >= spinFor || w.hurried(ctx) || clock.Fake() {
 			return now, false, nil
 		}
 	}

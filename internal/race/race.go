@@ -15,7 +15,8 @@ const Enabled = true
 
 // A stand-in is chosen by the word's place in its page, which is the same in
 // every mapping of a file. Words that share one can hide a race from the
-// detector, but cannot cause a false report.
+// detector, but cannot cause a false report. A lock that moves between words
+// gives a made-up address, which stays the same.
 var standIns [4096 / 8]struct{ shared, exclusive uint64 }
 
 // Release is called before a hold on the word at addr is given up.
