@@ -18,8 +18,9 @@ import (
 
 const (
 	// spinFor is long because a sleeper costs more than its own wake-up: each release
-	// scans the queue for as long as anyone is in it.
-	spinFor = 80 * time.Microsecond
+	// scans the queue for as long as anyone is in it. As a bare lock's does, it outlasts a
+	// holder's interruption by Go's runtime.
+	spinFor = 16 * wait.Round
 	// patience is how long the first of a barging queue lets newcomers pass. Each turn
 	// that is insisted on idles the lock for one wake-up, some 50 µs.
 	patience = time.Millisecond
@@ -121,14 +122,14 @@ func (w *waiter) spinFirst(ctx context.Context) (last time.Duration, ok bool, er
 	return last, ok, err
 }
 
-// spin makes attempts from now on, for about as long as a sleep and a wake-up would take. It
-// returns the time of the last, so that the clock need not be read while the lock is held.
+// spin makes attempts from now on, for spinFor at most. It returns the time of the last, so
+// that the clock need not be read while the lock is held.
 func (w *waiter) spin(ctx context.Context, now time.Duration) (last time.Duration, ok bool, err error) {
 	// The holder, or a waiter that was woken, may need this very core.
 	for began := now; ; cpu.Yield() {
 		for yieldAt := now + wait.Round; !ok && err == nil && now < yieldAt; {
 			if cpu.Pause(1); w.line().gate.Load() != 0 { // each attempt scans the queue, so make few
-				now = clock.Spin(now, (now-began)/4)
+				now = clock.Spin(now, min((now-began)/4, wait.Round/2))
 			}
 			now = clock.Tick(now)
 			ok, err = w.attempt()
