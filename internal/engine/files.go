@@ -24,7 +24,7 @@ func (k *kernel) watchOver(t *Table) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	every := nameCheck * time.Duration(1+t.number/(fullCrowd/2))
-	now := t.staggeredClock
+	now := func() time.Duration { return k.wall() + t.stagger() }
 	for checked := now() / every; ; {
 		pause := untilNext(every, now())
 		if t.hasOutsiders() {

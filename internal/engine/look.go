@@ -85,14 +85,12 @@ func (t *Table) look(stamp *atom.Uint32, as role, find search) sighting {
 }
 
 func (t *Table) inCrowd(crowds uint32) time.Duration {
-	return untilNext(time.Duration(1+crowds)*slowBeat, t.staggeredClock())
+	return untilNext(time.Duration(1+crowds)*slowBeat, t.sys.wall()+t.stagger())
 }
 
-// staggeredClock is the wall clock, set ahead by a slow beat for each process before this one. By it
+// stagger is how far this process sets its clock ahead: a slow beat for each process before it. So
 // they take turns at what is done every few beats. All at once, they would keep a leader from its beat.
-func (t *Table) staggeredClock() time.Duration {
-	return t.sys.wall() + time.Duration(t.number)*slowBeat
-}
+func (t *Table) stagger() time.Duration { return time.Duration(t.number) * slowBeat }
 
 func (t *Table) tryRecovery() error {
 	// A time further ahead than the interval is from another clock, a synctest bubble's.
