@@ -23,7 +23,7 @@ const MaxName = engine.MaxName
 // The wait ends with ctx or, if that has no deadline, after 60 s for each name. The error
 // is then a [*timeout.LockError], which has the holders' process ids, around a [*timeout.Error].
 func (t *Table) Lock(ctx context.Context, mode rwulock.Mode, names ...string) (Hold, error) {
-	if len(names) == 1 && uint(len(names[0])-1) < MaxName && mode-1 < rwulock.Write {
+	if len(names) == 1 && uint(len(names[0])-1) < MaxName {
 		if h := t.engine().QuickName(names[0], mode); h.Taken() {
 			return only(h), nil
 		}

@@ -73,7 +73,7 @@ func (r Ref) TryLock(mode rwulock.Mode, more ...Ref) (Hold, bool, error) {
 
 // Do is [Table.Do].
 func (r Ref) Do(ctx context.Context, mode rwulock.Mode, fn func(Hold) error) error {
-	if h := r.lock().Quick(mode); h.Taken() {
+	if h := r.lock().Quick(mode); h.Taken() { // as Lock does, which would cost a call
 		return holding(only(h), nil, fn)
 	}
 	h, err := r.acquire(ctx, engine.Request{Mode: mode}, nil)

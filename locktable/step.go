@@ -99,10 +99,7 @@ func (l *Lock) unlock(mode rwulock.Mode) error {
 		return nil
 	}
 	l.mode = 0
-	if err := l.hold.Release(mode); err != nil {
-		return l.fail(err)
-	}
-	return nil
+	return l.fail(l.hold.Release(mode))
 }
 
 func (l *Lock) unlockAny() error {
@@ -112,9 +109,12 @@ func (l *Lock) unlockAny() error {
 	return l.unlock(l.mode)
 }
 
+// fail is small enough to be inlined, so that a success costs no call.
 func (l *Lock) fail(err error) error {
 	if err == nil {
 		return nil
 	}
-	return named(l.String(), err)
+	return l.named(err)
 }
+
+func (l *Lock) named(err error) error { return named(l.String(), err) }

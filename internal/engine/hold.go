@@ -36,8 +36,8 @@ func (h Hold) Mode() rwulock.Mode {
 }
 
 // Quick takes l if there is no turn to respect, nothing to wait for and nothing to
-// report. Otherwise the caller goes on with Acquire, which also refuses a zero Lock and an
-// invalid mode.
+// report. Otherwise the caller goes on with Acquire. It takes nothing for a zero Lock or an
+// invalid mode, which the caller must refuse before that.
 //
 // It is take, spelled out for the case that has to be fast.
 func (l Lock) Quick(mode rwulock.Mode) Hold {

@@ -18,9 +18,8 @@ import (
 
 const (
 	// spinFor is long because a sleeper costs more than its own wake-up: each release
-	// scans the queue for as long as anyone is in it. As a bare lock's does, it outlasts a
-	// holder's interruption by Go's runtime.
-	spinFor = 16 * wait.Round
+	// scans the queue for as long as anyone is in it.
+	spinFor = wait.SpinFor
 	// patience is how long the first of a barging queue lets newcomers pass. Each turn
 	// that is insisted on idles the lock for one wake-up, some 50 µs.
 	patience = time.Millisecond

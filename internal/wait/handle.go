@@ -125,7 +125,7 @@ func Acquire(ctx context.Context, w *word.Word, op *word.Op) error {
 
 // plain reports whether the caller's choices leave room for nothing but polling.
 func (h *Handle) plain(t *budget.Timer) bool {
-	return h.Strategy != nil || t.Counted() || t.Left() < backOffFor+Round+spinFor
+	return h.Strategy != nil || t.Counted() || t.Left() < backOffFor+Round+SpinFor
 }
 
 // Acquire makes attempts at op until one succeeds or the wait must end.

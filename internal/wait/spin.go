@@ -17,7 +17,8 @@ const (
 	// The first spin outlasts a holder's interruption by Go's runtime. It is counted in
 	// rounds, or a waiter that had yielded its core would come back only to fall asleep.
 	spinRounds = 16
-	spinFor    = spinRounds * Round
+	// SpinFor is its length if nothing else wants the core.
+	SpinFor = spinRounds * Round
 )
 
 // firstRound is all that most waits need.

@@ -109,14 +109,14 @@ func (w *waiter) pause(p yield.Wait) (spin time.Duration) {
 			clock.Wait(w.ctx, min(d, p.Left))
 		}
 	case w.queued && p.Attempts == 1: // the one before it has only just got the lock
-		return spinFor
+		return SpinFor
 	case w.fake:
 		clock.Wait(w.ctx, min(d, p.Left))
 	case p.Elapsed < watchAfter:
 		clock.Wait(w.ctx, min(d, p.Left))
 		return d
 	case w.watch():
-		return spinFor
+		return SpinFor
 	}
 	return 0
 }
